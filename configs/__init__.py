@@ -1,0 +1,1 @@
+"""The named configs. Installed as `jaxpmm.configs`."""

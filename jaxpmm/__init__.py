@@ -1,0 +1,1 @@
+"""Gaussian-mixture HMM speech recognisers with structured precisions, in JAX."""

@@ -1,0 +1,1 @@
+"""Linear speaker transforms: MLLR and CMLLR."""

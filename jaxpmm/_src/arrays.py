@@ -1,0 +1,40 @@
+"""Array types and small helpers that every layer uses."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+# A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
+Array = Any
+
+_T = TypeVar("_T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """Makes a frozen dataclass that JAX can trace. Fields with `metadata=STATIC` are not traced."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+STATIC = {"static": True}
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at full precision, which accelerators do not give by default."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def logsumexp(scores: Array, axis: int = -1) -> Array:
+    """Log-sum-exp whose gradient is zero, not NaN, where every score is -inf."""
+    peak = jax.lax.stop_gradient(jnp.max(scores, axis=axis, keepdims=True))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    total = jnp.sum(jnp.exp(scores - peak), axis=axis)
+    return jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)) + jnp.squeeze(peak, axis), -jnp.inf)
+
+
+def bucket(size: int, least: int = 1) -> int:
+    """Rounds up to 2^k or 1.5 * 2^k, so that padded shapes are few and little is wasted."""
+    power = 1 << max(max(size, least) - 1, 0).bit_length()
+    return power * 3 // 4 if power >= 4 and power * 3 // 4 >= max(size, least) else power

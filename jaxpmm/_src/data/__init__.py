@@ -1,0 +1,1 @@
+"""Readers and writers of corpora, audio, lexicons and language models."""

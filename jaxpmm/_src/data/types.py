@@ -1,0 +1,82 @@
+"""What the readers return."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Utterance:
+    """A stretch of speech.
+
+    Attributes:
+      id: Unique in its set, and free of white space.
+      speaker: The unit of normalisation and adaptation.
+      source: An audio file; a shell command if `kind` is "pipe"; a feature matrix, as a Kaldi
+        `scp` entry or an HTK file, if `kind` is "features".
+      words: The transcript, in the lexicon's spelling where it has the word; None if unknown.
+      start: Seconds into the recording.
+      end: Seconds into the recording; None runs to its end.
+      channel: The channel to read; None mixes them.
+      kind: "audio", "pipe" or "features".
+      recording: The id of the recording, where the utterance is a segment of one.
+    """
+
+    id: str
+    speaker: str
+    source: str
+    words: tuple[str, ...] | None = None
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
+    kind: str = "audio"
+    recording: str | None = None
+
+
+class Pronunciation(NamedTuple):
+    phones: tuple[str, ...]
+    probability: float = 1.0
+
+
+Lexicon = dict[str, tuple[Pronunciation, ...]]
+
+
+class NGram(NamedTuple):
+    """A back-off language model. Entry k of each list describes the n-grams of order k + 1.
+
+    Attributes:
+      words: The vocabulary. `words[0]` is "<s>" and `words[1]` is "</s>".
+      grams: int32 [n, k + 1], indices into `words`, in lexicographic order. Every word has a
+        unigram, and every n-gram's history is itself an n-gram.
+      log_probabilities: float32 [n], natural logarithms; -inf for what cannot occur.
+      backoffs: float32 [n], natural logarithms; 0 where the file gave none.
+    """
+
+    words: tuple[str, ...]
+    grams: list[np.ndarray]
+    log_probabilities: list[np.ndarray]
+    backoffs: list[np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Corpus:
+    """Everything that a run reads.
+
+    Attributes:
+      sets: "train", "dev" and the test sets, each sorted by speaker and then by id.
+      lexicon: Without silence or garbage entries, which the trainer adds.
+      lm: Restricted to the words of the lexicon.
+      sample_rate: The rate at which to read the audio.
+      genders: "f" or "m" for the speakers whose sex the corpus records.
+      held_out: Whether "dev" was taken out of the corpus's own training set.
+      synthetic: What is synthetic about the speech, or "" if nothing is.
+    """
+
+    sets: dict[str, list[Utterance]]
+    lexicon: Lexicon
+    lm: NGram
+    sample_rate: int
+    genders: dict[str, str] = dataclasses.field(default_factory=dict)
+    held_out: bool = False
+    synthetic: str = ""

@@ -1,0 +1,1 @@
+"""Discriminative criteria, I-smoothing and the extended Baum-Welch update."""

@@ -1,0 +1,1 @@
+"""Mixtures and HMMs fitted to plain arrays."""

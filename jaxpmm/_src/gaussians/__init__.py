@@ -1,0 +1,1 @@
+"""Statistics, scoring and mixtures, for any precision family."""

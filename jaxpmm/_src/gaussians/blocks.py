@@ -1,0 +1,63 @@
+"""Weighted (frame, state) pairs, and their layout in fixed blocks of one state each.
+
+An alignment, a Baum-Welch pass and a lattice all reduce to pairs. Sorted into blocks, they need
+one batched product, and no Gaussian outside a pair's state is ever scored.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+
+class Pairs(NamedTuple):
+    """P pairs, in any order, as NumPy arrays: int32 `frames` and `states`, float32 `weights`."""
+
+    frames: np.ndarray
+    states: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def aligned(cls, states: np.ndarray) -> "Pairs":
+        """The pairs of an alignment [T]. A frame whose state is negative is left out."""
+        frames = np.flatnonzero(states >= 0).astype(np.int32)
+        return cls(frames, states[frames].astype(np.int32), np.ones(len(frames), np.float32))
+
+    def where(self, keep: np.ndarray) -> "Pairs":
+        return Pairs(self.frames[keep], self.states[keep], self.weights[keep])
+
+
+@numba.njit(cache=True, nogil=True)
+def sort_into_blocks(keys: np.ndarray, num_keys: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Groups the indices of `keys` [P] into blocks that each hold one key.
+
+    Returns:
+      The indices [B, size], with -1 as padding, and each block's key [B], ascending.
+    """
+    counts = np.zeros(num_keys, np.int64)
+    for key in keys:
+        counts[key] += 1
+    cursor = np.empty(num_keys, np.int64)
+    total = 0
+    for key in range(num_keys):
+        cursor[key] = total * size
+        total += (counts[key] + size - 1) // size
+    index = np.full(total * size, -1, np.int32)
+    owners = np.empty(total, np.int32)
+    for i in range(len(keys)):
+        slot = cursor[keys[i]]
+        index[slot] = i
+        owners[slot // size] = keys[i]
+        cursor[keys[i]] += 1
+    return index.reshape(total, size), owners
+
+
+def members(states: np.ndarray, live: np.ndarray, num_states: int, width: int = 0) -> np.ndarray:
+    """Each state's components, [S, K], with -1 as padding. K is at least `width`."""
+    components = np.flatnonzero(live)
+    components = components[np.argsort(states[components], kind="stable")]
+    owners = states[components]
+    ranks = np.arange(len(components)) - np.searchsorted(owners, owners)
+    table = np.full((num_states, max(width, ranks.max() + 1)), -1, np.int32)
+    table[owners, ranks] = components
+    return table

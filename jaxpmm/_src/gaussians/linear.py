@@ -1,0 +1,92 @@
+"""Every Gaussian here is linear in a feature vector: log c_m N_m(o) = theta_m . phi(o).
+
+So scoring is one matrix product and statistics are another, whatever the family, the speaker
+transform or the variation in time. Those differ only in their `LinearModel`.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jaxpmm._src.arrays import STATIC, Array, einsum, pytree
+from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+
+
+@pytree
+class LinearModel:
+    """Mixtures in the form that scoring and statistics use.
+
+    Attributes:
+      parameters: [M, F], theta, all finite. The log weight is part of it.
+      live: [M], false for a spare slot.
+      states: [M], the state of each component.
+      groups: [M], which feature vector each component reads. The components of a state share one.
+      expand: phi. `expand(frames [N, D], group) -> [N, F]`, for a scalar group. A frame may carry
+        columns beyond its d values, such as a precision scale, that only `expand` understands.
+        Build it from a function at module level, or each new model compiles again.
+      num_states: S.
+      num_groups: G.
+    """
+
+    parameters: Array
+    live: Array
+    states: Array
+    groups: Array
+    expand: Partial
+    num_states: int = dataclasses.field(metadata=STATIC)
+    num_groups: int = dataclasses.field(metadata=STATIC)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """Carries a hashable value, such as a family, through `Partial` without tracing it."""
+
+    value: Family
+
+
+def expand(family: Static, basis: Array, frames: Array, group: Array) -> Array:
+    """phi(o) = [1, o, o' S_i o] for frames [N, d], as [N, 1 + d + n]."""
+    chosen = basis[0] if basis.shape[0] == 1 else jnp.asarray(basis)[group]
+    return jnp.concatenate([jnp.ones_like(frames[..., :1]), frames, family.value.project(chosen, frames)], -1)
+
+
+@functools.partial(jax.jit, inline=True)
+def natural_parameters(gaussians: Gaussians, log_weights: Array = 0.0) -> Array:
+    """theta, [M, 1 + d + n], to match `expand`. A spare slot is given the weight 1."""
+    family, means = gaussians.family, gaussians.means
+    pull = gaussians.map(family.multiply, gaussians.coefficients, means)
+    log_determinant = gaussians.map(family.log_determinant, gaussians.coefficients)
+    constant = 0.5 * (log_determinant - einsum("md,md->m", pull, means) - means.shape[-1] * math.log(2 * math.pi))
+    constant += jnp.where(jnp.isfinite(log_weights), log_weights, 0)
+    return jnp.concatenate([constant[:, None], pull, -0.5 * gaussians.coefficients], -1)
+
+
+@jax.jit
+def linearise(mixtures: Mixtures) -> LinearModel:
+    """The linear form of static, unadapted mixtures."""
+    gaussians = mixtures.gaussians
+    return LinearModel(
+        natural_parameters(gaussians, mixtures.log_weights),
+        jnp.isfinite(mixtures.log_weights),
+        mixtures.states,
+        gaussians.groups,
+        Partial(expand, Static(gaussians.family), gaussians.basis),
+        mixtures.num_states,
+        gaussians.basis.shape[0],
+    )
+
+
+def component_scores(model: LinearModel, frames: Array) -> Array:
+    """log c_m N_m(o) of every component for frames [T, D], as [T, M]; -inf in spare slots."""
+    scores = einsum("tf,mf->tm", model.expand(frames, 0), model.parameters)
+    for group in range(1, model.num_groups):
+        scores = jnp.where(
+            model.groups == group, einsum("tf,mf->tm", model.expand(frames, group), model.parameters), scores
+        )
+    return jnp.where(model.live, scores, -jnp.inf)

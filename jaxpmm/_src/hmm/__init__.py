@@ -1,0 +1,1 @@
+"""Recursions over graphs, and the tying of context-dependent states."""

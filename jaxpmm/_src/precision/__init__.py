@@ -1,0 +1,1 @@
+"""The precision families, one to a file, and the update that they share."""

@@ -1,0 +1,1 @@
+"""Stages: the loops over data and iterations, and what they store."""

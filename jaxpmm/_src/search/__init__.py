@@ -1,0 +1,1 @@
+"""Graphs, beam search, lattices, confusion networks and scoring."""

@@ -1,0 +1,1 @@
+"""Parameters that vary in time: fMPE, pMPE and splines."""
