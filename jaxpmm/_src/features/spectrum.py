@@ -1,0 +1,146 @@
+"""Frames, their power spectra and mel filters, with Kaldi's conventions."""
+
+import functools
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import scipy.fft
+
+from jaxpmm._src.errors import InputError
+
+# Frames transformed at a time: few enough to stay in the cache.
+_BLOCK = 256
+
+
+class Framing(NamedTuple):
+    """Windows of `length` samples, `shift` apart. Only whole windows make frames."""
+
+    length: int
+    shift: int
+
+    @property
+    def fft_size(self) -> int:
+        return 1 << (self.length - 1).bit_length()
+
+    def count(self, num_samples: int) -> int:
+        return max(0, 1 + (num_samples - self.length) // self.shift)
+
+
+class MelBank(NamedTuple):
+    """B filters: `weights` [B, F] over FFT bins, the bins `spans` [B, 2] they cover, and `centres` [B] in Hz."""
+
+    weights: np.ndarray
+    spans: np.ndarray
+    centres: np.ndarray
+
+
+def _mel(frequency: np.ndarray | float) -> np.ndarray:
+    return 1127 * np.log1p(frequency / 700)
+
+
+def _hertz(mel: np.ndarray) -> np.ndarray:
+    return 700 * np.expm1(mel / 1127)
+
+
+def warp_frequencies(frequencies: np.ndarray, low: float, high: float, warp: float) -> np.ndarray:
+    """The VTLN warp: f / `warp` in the middle, and a straight line at each end that keeps the band [low, high].
+
+    The corners lie 80 Hz above the bottom and 500 Hz below the top, which for the default band is as in Kaldi.
+    """
+    lower, upper = (low + 80) * max(1, warp), (high - 500) * min(1, warp)
+    if not 0 < lower < upper:
+        raise InputError(f"a VTLN warp of {warp:g} does not fit the band from {low:g} to {high:g} Hz")
+    return np.interp(frequencies, [low, lower, upper, high], [low, lower / warp, upper / warp, high])
+
+
+@functools.lru_cache(maxsize=256)
+def mel_bank(sample_rate: int, fft_size: int, size: int, low: float, high: float, warp: float) -> MelBank:
+    """`size` triangles, even on the mel scale from `low` to `high` Hz before the warp."""
+    nyquist = sample_rate / 2
+    high = high if high > 0 else nyquist + high
+    if not low < high <= nyquist:
+        raise InputError(
+            f"features.low_frequency and features.high_frequency give the band from {low:g} to {high:g} Hz, "
+            f"but audio at {sample_rate} Hz holds 0 to {nyquist:g} Hz"
+        )
+    edges = np.linspace(_mel(low), _mel(high), size + 2)
+    if warp != 1:
+        edges = _mel(warp_frequencies(_hertz(edges), low, high, warp))
+    bins = _mel(np.arange(fft_size // 2 + 1) * sample_rate / fft_size)
+    left, centre, right = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+    weights = np.maximum(0, np.minimum((bins - left) / (centre - left), (right - bins) / (right - centre)))
+    covered = weights > 0
+    if not covered.any(1).all():
+        raise InputError(f"features.num_mel_bins is too large: one of the {size} filters covers no FFT bin")
+    spans = np.stack([covered.argmax(1), covered.argmax(1) + covered.sum(1)], 1)
+    return MelBank(weights.astype(np.float32), spans, _hertz(edges[1:-1]))
+
+
+def mel_powers(
+    samples: np.ndarray, framing: Framing, banks: Sequence[MelBank], dither: float, preemphasis: float
+) -> np.ndarray:
+    """The power in each filter of W banks, as float32 [W, T, B]."""
+    count = framing.count(len(samples))
+    powers = np.empty((len(banks), count, len(banks[0].weights)), np.float32)
+    window = _povey_window(framing.length)
+    # A few thousand samples tell utterances apart as well as all of them.
+    rng = np.random.default_rng([len(samples), zlib.crc32(samples[:: 1 + len(samples) // 4096].astype(np.float32))])
+    buffer = np.zeros((min(count, _BLOCK), framing.fft_size), np.float32)
+    for start in range(0, count, _BLOCK):
+        frames = buffer[: count - start]
+        stop = start + len(frames)
+        block = samples[start * framing.shift : (stop - 1) * framing.shift + framing.length].astype(np.float32)
+        if dither:
+            # Uniform noise is the quickest to draw, and is just as white.
+            block += (rng.random(len(block), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
+        _cut_frames(block, framing.shift, window, np.float32(preemphasis), frames)
+        power = _squared_magnitude(scipy.fft.rfft(frames).view(np.float32))
+        for bank, out in zip(banks, powers, strict=True):
+            _apply_filters(power, bank.weights, bank.spans, out[start:stop])
+    return powers
+
+
+@functools.cache
+def _povey_window(length: int) -> np.ndarray:
+    return (np.hanning(length) ** 0.85).astype(np.float32)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _cut_frames(samples: np.ndarray, shift: int, window: np.ndarray, preemphasis: float, out: np.ndarray) -> None:
+    """Removes each frame's mean, pre-emphasises it and windows it. The window is zero at its first sample."""
+    length = len(window)
+    for t in range(len(out)):
+        frame = samples[t * shift : t * shift + length]
+        total = np.float32(0)
+        for i in range(length):
+            total += frame[i]
+        offset = np.float32(total / length * (1 - preemphasis))
+        for i in range(length - 1):
+            out[t, i + 1] = (frame[i + 1] - preemphasis * frame[i] - offset) * window[i + 1]
+
+
+@numba.njit(cache=True, nogil=True)
+def _squared_magnitude(parts: np.ndarray) -> np.ndarray:
+    """Powers [F, T] from interleaved real and imaginary parts [T, 2 F]. Time is last so that filters vectorise."""
+    power = np.empty((parts.shape[1] // 2, len(parts)), np.float32)
+    for start in range(0, len(parts), 8):
+        for f in range(len(power)):
+            for t in range(start, min(start + 8, len(parts))):
+                power[f, t] = parts[t, 2 * f] * parts[t, 2 * f] + parts[t, 2 * f + 1] * parts[t, 2 * f + 1]
+    return power
+
+
+@numba.njit(cache=True, nogil=True)
+def _apply_filters(power: np.ndarray, weights: np.ndarray, spans: np.ndarray, out: np.ndarray) -> None:
+    """A banded product. BLAS would multiply the zeros too, and start threads beside the caller's."""
+    total = np.zeros(len(out), np.float32)
+    for b in range(len(weights)):
+        for f in range(spans[b, 0], spans[b, 1]):
+            weight = weights[b, f]
+            for t in range(len(total)):
+                total[t] += weight * power[f, t]
+        for t in range(len(total)):
+            out[t, b], total[t] = total[t], 0
