@@ -1,0 +1,48 @@
+"""Constrained MLLR, o' = A o + b, for any precision family (Sim, 2006, section 6.3)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpmm._src.adaptation import rows
+from jaxpmm._src.adaptation.rows import TransformStats
+from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.model import Gaussians
+
+
+def statistics(frames: Array, occupancy: Array, parameters: Array) -> TransformStats:
+    """The statistics of frames whose components share one basis.
+
+    Args:
+      frames: [T, d], untransformed.
+      occupancy: [T], each frame's total.
+      parameters: [T, 1 + d + n], the components' natural parameters, `[constant, P mean,
+        -coefficients / 2]`, summed with the frame's occupancies as weights.
+    """
+    extended = rows.extend(frames)
+    pull, coefficients = parameters[:, 1 : extended.shape[1]], -2 * parameters[:, extended.shape[1] :]
+    return TransformStats(
+        occupancy.sum(), einsum("tj,ta->ja", pull, extended), rows.weighted_outer_products(coefficients, extended)
+    )
+
+
+def expected_statistics(gaussians: Gaussians) -> TransformStats:
+    """The statistics of one frame drawn evenly from the Gaussians: a prior whose optimum is the identity.
+
+    With G bases, `second` is [G * n, D, D], basis by basis.
+    """
+    precisions, extended = gaussians.precisions(), rows.extend(gaussians.means)
+    moments = jnp.pad(jnp.linalg.inv(precisions), ((0, 0), (0, 1), (0, 1))) + extended[:, :, None] * extended[:, None]
+    own = gaussians.groups[:, None] == jnp.arange(len(gaussians.basis))
+    coefficients = (own[:, :, None] * gaussians.coefficients[:, None]).reshape(len(extended), -1)
+    first = einsum("mjk,mk,ma->ja", precisions, gaussians.means, extended)
+    second = einsum("mi,mab->iab", coefficients, moments)
+    return TransformStats(jnp.ones((), first.dtype), first / len(extended), second / len(extended))
+
+
+def apply_transform(transform: Array, frames: Array) -> Array:
+    """A o + b for a transform [d, D] and frames [..., d]. NumPy frames stay on the host."""
+    if isinstance(frames, np.ndarray) and not isinstance(transform, jax.core.Tracer):
+        transform = np.asarray(transform, np.result_type(frames, np.float32))
+        return frames @ transform[:, :-1].T + transform[:, -1]
+    return einsum("...k,jk->...j", frames, transform[:, :-1]) + transform[:, -1]
