@@ -30,8 +30,8 @@ def test_error_rates_equal_jiwers():
 
 
 def test_kinds_of_error_by_speaker():
-    references = {"1": "a b c".split(), "2": "a b c".split(), "3": []}
-    hypotheses = {"3": ["um"], "1": "a x c".split(), "2": ["b"]}
+    references = {"1": ["a", "b", "c"], "2": ["a", "b", "c"], "3": []}
+    hypotheses = {"3": ["um"], "1": ["a", "x", "c"], "2": ["b"]}
     result = scoring.score(references, hypotheses, {"1": "s", "2": "s", "3": "t"})
     assert result.by_speaker == {"s": scoring.Counts(6, 1, 2, 0), "t": scoring.Counts(0, 0, 0, 1)}
     assert json.loads(json.dumps(result.as_dict(), allow_nan=False))["speakers"]["s"]["wer"] == 50

@@ -48,7 +48,7 @@ def text_table(rows: Rows, formats: Mapping[str, str] | None = None) -> str:
 def write_csv(path: str | os.PathLike[str], rows: Rows) -> None:
     """Writes UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers never do."""
     columns = _columns(rows)
-    lines = [columns, *([row.get(name) for name in columns] for row in rows)] if rows else []
+    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)] if rows else []
     try:
         with open(path, "w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([_inert(value) for value in line] for line in lines)
