@@ -1,0 +1,49 @@
+"""Small operations on symmetric matrices."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.family import outer
+
+
+def congruence(rows: Array, matrices: Array) -> Array:
+    """A W A' for one A, [r, d], and matrices [..., d, d]."""
+    return einsum("...jl,ij->...il", einsum("...jk,lk->...jl", matrices, rows), rows)
+
+
+def roots(covariance: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L of a matrix [d, d], and its inverse, which whitens."""
+    factor = jnp.linalg.cholesky(covariance)
+    return factor, jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+
+
+def floor_eigenvalues(covariances: Array, floor: Array) -> Array:
+    """Raises covariances [..., d, d] until no direction has less variance than it has in `floor`."""
+    factor, whiten = roots(floor)
+    values, vectors = jnp.linalg.eigh(congruence(whiten, covariances))
+    lift = einsum("ij,...jk->...ik", factor, vectors * jnp.sqrt(jnp.maximum(1 - values, 0))[..., None, :])
+    return covariances + einsum("...ik,...jk->...ij", lift, lift)
+
+
+def regularise(covariance: Array, squares: Array) -> Array:
+    """Makes a covariance [d, d] safely positive definite. One that already is comes back unchanged.
+
+    Args:
+      covariance: It may have constant or linearly dependent dimensions.
+      squares: [d], the mean squares of the frames, to which its rounding error is proportional.
+    """
+    variances = jnp.diagonal(covariance)
+    typical = jnp.where(variances.max() > 1e-5 * squares.max(), variances.mean(), 1 + squares.max())
+    constant = variances <= 1e-6 * squares + 1e-12 * typical
+    least = jnp.where(constant, 1e-2 * (typical + squares), 1e-4 * variances)
+    return floor_eigenvalues(covariance, jnp.diag(least))
+
+
+def solve_gram(gram: Array, right: Array) -> Array:
+    """Solves with a Gram matrix [n, n] whose vectors may be dependent or zero. `right` is [n, k]."""
+    norms = jnp.sqrt(jnp.diagonal(gram))
+    norms = jnp.where(norms > 0, norms, 1)
+    ridge = 1e3 * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
+    factor = jnp.linalg.cholesky(gram / outer(norms) + ridge)
+    return jax.scipy.linalg.cho_solve((factor, True), right / norms[:, None]) / norms[:, None]
