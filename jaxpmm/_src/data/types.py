@@ -1,9 +1,12 @@
 """What the readers return."""
 
 import dataclasses
+import os
 from typing import NamedTuple
 
 import numpy as np
+
+PathLike = str | os.PathLike[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Utterance:
       channel: The channel to read; None mixes them.
       kind: "audio", "pipe" or "features".
       recording: The id of the recording, where the utterance is a segment of one.
+      raw_rate: The sample rate, if `source` is 16-bit audio with no header; otherwise 0.
     """
 
     id: str
@@ -32,6 +36,7 @@ class Utterance:
     channel: int | None = None
     kind: str = "audio"
     recording: str | None = None
+    raw_rate: int = 0
 
 
 class Pronunciation(NamedTuple):

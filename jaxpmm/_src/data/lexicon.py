@@ -1,0 +1,96 @@
+"""Pronunciation lexicons in the formats of CMUdict, Sphinx, Kaldi, HTK and the Montreal Forced Aligner."""
+
+import collections
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from jaxpmm._src.data import limits, spelling, text
+from jaxpmm._src.data.problems import Problems, collecting, listing
+from jaxpmm._src.data.types import Lexicon, PathLike, Pronunciation
+from jaxpmm._src.errors import InputError
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)")
+_NON_SPEECH_PHONES = frozenset({"sil", "sp", "spn", "nsn"})
+
+_Rows = list[tuple[int, list[str]]]
+
+
+def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
+    """Reads `WORD [probability] PHONE ...` lines. Entries for silence and garbage are left to the trainer.
+
+    Args:
+      path: The file.
+      problems: Where to record bad lines. Without it they are raised, as one InputError.
+    """
+    with collecting(problems) as problems:
+        rows = list(itertools.islice(text.read_rows(path, problems), limits.PRONUNCIATIONS + 1))
+        if len(rows) > limits.PRONUNCIATIONS:
+            raise InputError(f"more than the limit of {limits.PRONUNCIATIONS:,} pronunciations", path)
+        rows = _without_comments(rows)
+        one_is_probability = _one_is_probability(rows)
+        entries: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
+        non_speech = []
+        for line, (word, *fields) in rows:
+            word = _VARIANT.sub("", word)
+            phones, probability = _pronunciation(fields, one_is_probability)
+            if word.lower() in spelling.NON_WORDS:
+                continue
+            if not phones:
+                problems.error(f"the word {word!r} has no phones (spaces or tabs must part the fields)", path, line)
+            elif len(phones) > limits.PHONES_IN_WORD:
+                problems.error(f"{word!r} has more than the limit of {limits.PHONES_IN_WORD} phones", path, line)
+            elif not 0 < probability <= 1:
+                problems.error(f"the probability of {word!r} is {probability:g}, outside (0, 1]", path, line)
+            elif word.lower() == "<unk>" or all(phone.lower() in _NON_SPEECH_PHONES for phone in phones):
+                non_speech.append(word)
+            else:
+                entries[word][phones] = max(probability, entries[word].get(phones, 0.0))
+        if non_speech:
+            problems.warn(f"the garbage model takes the place of the entries for {listing(non_speech)}", path)
+        if not entries:
+            raise InputError("the lexicon has no words", path)
+    return {word: tuple(Pronunciation(*item) for item in entries[word].items()) for word in sorted(entries)}
+
+
+def letter_lexicon(words: Iterable[str]) -> Lexicon:
+    """Makes a lexicon whose phones are letters. Each word is listed in its commonest spelling."""
+    lexicon: Lexicon = {}
+    seen = set()
+    for word, _ in collections.Counter(spelling.Speller(()).respell(words)).most_common():
+        folded = spelling.fold(word)
+        letters = tuple(letter for letter in folded if unicodedata.category(letter)[0] in "LMN")
+        if folded not in seen and 0 < len(letters) <= limits.PHONES_IN_WORD and not spelling.is_tag(word):
+            seen.add(folded)
+            lexicon[word] = (Pronunciation(letters),)
+    return dict(sorted(lexicon.items()))
+
+
+def _without_comments(rows: _Rows) -> _Rows:
+    """Drops `;;;` lines and `#` comments. `#` may also begin a word, which then has ordinary phones."""
+    rows = [(line, fields) for line, fields in rows if not fields[0].startswith(";;;")]
+    rows = [(line, fields[: fields.index("#", 2)] if "#" in fields[2:-1] else fields) for line, fields in rows]
+    phones = {phone for _, fields in rows if not fields[0].startswith("#") for phone in fields[1:]}
+    return [(line, f) for line, f in rows if not f[0].startswith("#") or (f[1:] and phones.issuperset(f[2:] or f[1:]))]
+
+
+def _one_is_probability(rows: _Rows) -> bool:
+    """Whether a bare `1` after the word is a probability. In X-SAMPA it is a phone, as are `2` to `9`."""
+    firsts = [fields[1] for _, fields in rows if len(fields) > 1]
+    if all(first == "1" or _DECIMAL.fullmatch(first) for first in firsts):
+        return True
+    return any(map(_DECIMAL.fullmatch, firsts)) and not any("1" in fields[2:] for _, fields in rows)
+
+
+def _pronunciation(fields: list[str], one_is_probability: bool) -> Pronunciation:
+    if fields and fields[0].startswith("[") and fields[0].endswith("]"):  # HTK's output symbol
+        fields = fields[1:]
+    probability = 1.0
+    if fields and (_DECIMAL.fullmatch(fields[0]) or (one_is_probability and fields[0] == "1")):
+        probability = text.to_number(fields[0])
+        fields = list(itertools.dropwhile(_DECIMAL.fullmatch, fields[1:]))  # the probabilities of silence
+    if len(fields) > 1 and fields[-1] == "sp":  # HTK's optional pause
+        fields = fields[:-1]
+    return Pronunciation(tuple(unicodedata.normalize("NFC", phone) for phone in fields), probability)

@@ -1,0 +1,83 @@
+"""Builds back-off language models: from tables, from sentences, or as a word loop."""
+
+import collections
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxpmm._src.data import limits
+from jaxpmm._src.data.types import NGram
+from jaxpmm._src.errors import InputError
+
+ENDS: tuple[str, ...] = ("<s>", "</s>")
+
+# The n-grams of one order: word indices -> (log probability, log back-off weight).
+Table = dict[tuple[int, ...], tuple[float, float]]
+
+
+def from_tables(words: tuple[str, ...], tables: list[Table]) -> NGram:
+    """Sorts tables into arrays. Histories that pruning removed are put back, at their backed-off probability."""
+    for k in range(len(tables) - 1, 1, -1):
+        for history in {gram[:-1] for gram in tables[k]} - tables[k - 1].keys():
+            tables[k - 1][history] = _log_probability(tables, history), 0.0
+    lm = NGram(words, [], [], [])
+    for order, table in enumerate(tables, 1):
+        grams = np.array(list(table), np.int32).reshape(-1, order)
+        weights = np.array(list(table.values()), np.float32).reshape(-1, 2)
+        rank = np.lexsort(grams.T[::-1])
+        lm.grams.append(grams[rank])
+        lm.log_probabilities.append(weights[rank, 0])
+        lm.backoffs.append(weights[rank, 1])
+    return lm
+
+
+def estimate_ngram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str], order: int) -> NGram:
+    """Estimates an interpolated Witten-Bell model, which needs no discount and so is sound on very little text.
+
+    After a history h that was seen c(h) times and followed by t(h) different words,
+    P(w | h) = (c(h, w) + t(h) P(w | shorter h)) / (c(h) + t(h)). The recursion ends in the uniform
+    distribution, so every word of the vocabulary is possible everywhere.
+
+    Args:
+      sentences: The text. No n-gram is counted across a word that is outside the vocabulary.
+      vocabulary: The model's words.
+      order: The longest n-gram. The result's order is lower if the text has none so long.
+    """
+    if not 1 <= order <= limits.NGRAM_ORDER:
+        raise InputError(f"the language model's order is {order}; it must be 1 to {limits.NGRAM_ORDER}")
+    words = ENDS + tuple(sorted(set(vocabulary) - set(ENDS)))
+    index = {word: i for i, word in enumerate(words) if i > 1}
+    counts: list[collections.Counter[tuple[int, ...]]] = [collections.Counter() for _ in range(order)]
+    for sentence in sentences:
+        ids = (0, *(index.get(word, -1) for word in sentence), 1)
+        for k, count in enumerate(counts):
+            count.update(gram for gram in zip(*(ids[i:] for i in range(k + 1))) if -1 not in gram and gram[-1] != 0)
+
+    uniform = 1 / (len(words) - 1)
+    tokens, types = counts[0].total(), max(len(counts[0]), 1)
+    unigrams = {(w,): (counts[0][w,] + types * uniform) / (tokens + types) for w in range(1, len(words))}
+    tables: list[Table] = [{(0,): (-math.inf, 0.0)} | {gram: (math.log(p), 0.0) for gram, p in unigrams.items()}]
+    for count in filter(None, counts[1:]):
+        lower, table = tables[-1], {}
+        followers = collections.defaultdict(list)
+        for gram in count:
+            followers[gram[:-1]].append(gram)
+        for history, grams in followers.items():
+            total = sum(count[gram] for gram in grams) + len(grams)
+            lower[history] = lower[history][0], math.log(len(grams) / total)
+            for gram in grams:
+                table[gram] = math.log((count[gram] + len(grams) * math.exp(lower[gram[1:]][0])) / total), 0.0
+        tables.append(table)
+    return from_tables(words, tables)
+
+
+def uniform_loop(vocabulary: Iterable[str]) -> NGram:
+    """The grammar in which every word, and the end of the sentence, is always equally likely."""
+    return estimate_ngram((), vocabulary, 1)
+
+
+def _log_probability(tables: list[Table], gram: tuple[int, ...]) -> float:
+    if gram in tables[len(gram) - 1]:
+        return tables[len(gram) - 1][gram][0]
+    return tables[len(gram) - 2].get(gram[:-1], (0.0, 0.0))[1] + _log_probability(tables, gram[1:])

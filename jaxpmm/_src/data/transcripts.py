@@ -1,0 +1,106 @@
+"""Transcripts: Kaldi text, sclite trn, HTK label files and master label files, and plain sentences."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import PureWindowsPath
+
+from jaxpmm._src.data import text
+from jaxpmm._src.data.problems import Problems, collecting
+from jaxpmm._src.data.types import PathLike
+from jaxpmm._src.errors import InputError
+
+_TRN_ID = re.compile(r"\(([^\s()]+)(\s+-?\d+)?\)$")  # Sphinx adds a score after the id
+_TIME = re.compile(r"[0-9]{1,18}")
+_OCTAL = re.compile(rb"\\([0-3][0-7]{2}|.)")
+_PAUSES = frozenset({"sil", "sp", "!ENTER", "!EXIT", "!NULL"})
+
+_Lines = list[tuple[int, str]]
+
+
+def read_transcripts(path: PathLike, problems: Problems | None = None) -> dict[str, tuple[str, ...]]:
+    """Reads the words of each utterance, as they are spelt in the file, but without `<s>` and `</s>`.
+
+    A file that begins with `#!MLF!#` is a master label file. One whose lines end in `(id)` is sclite's trn.
+    Any other has `id word ...` lines.
+
+    Args:
+      path: The file.
+      problems: Where to record bad lines. Without it they are raised, as one InputError.
+    """
+    with collecting(problems) as problems:
+        lines = [(n, line.strip()) for n, line in enumerate(text.read_lines(path, problems), 1) if line.strip()]
+        if lines and lines[0][1] == "#!MLF!#":
+            rows = _mlf_rows(lines, path)
+        elif _is_trn(lines, path):
+            rows = _trn_rows(lines, path, problems)
+        else:
+            rows = ((n, key, " ".join(words)) for n, line in lines for key, *words in [line.split()])
+        table = text.by_key(rows, path, problems)
+    return {key: tuple(w for w in words.split() if w not in ("<s>", "</s>")) for key, (_, words) in table.items()}
+
+
+def read_sentence(path: PathLike, problems: Problems) -> tuple[str, ...]:
+    """Reads one utterance's transcript: plain words, or HTK's `start end label` lines."""
+    rows = [fields for _, fields in text.read_rows(path, problems)]
+    timed = rows and all(len(row) > 2 and _TIME.fullmatch(row[0]) and _TIME.fullmatch(row[1]) for row in rows)
+    # HTK counts in units of 100 ns, so a real label ends far later than any number that is likely to be spoken.
+    if timed and int(rows[-1][1]) >= 100_000:
+        return tuple(_labels(rows))
+    return tuple(word for row in rows for word in row)
+
+
+def _is_trn(lines: _Lines, path: PathLike) -> bool:
+    if os.fspath(path).lower().endswith((".trn", ".transcription")):
+        return any(_TRN_ID.search(line) for _, line in lines)
+    # Kaldi text may end in a note such as "(laughs)", or in "WORD(2)". Those repeat; ids do not.
+    ids = [m[1] for _, line in lines if (m := _TRN_ID.search(line)) and not line[: m.start()][-1:].strip()]
+    if len(ids) <= len(lines) / 2:
+        return False
+    firsts = {line.split()[0] for _, line in lines}
+    return len(firsts) < len(lines) or len(set(ids)) == len(lines)
+
+
+def _trn_rows(lines: _Lines, path: PathLike, problems: Problems) -> Iterator[tuple[int, str, str]]:
+    for n, line in lines:
+        if match := _TRN_ID.search(line):
+            yield n, match[1], line[: match.start()]
+        elif not line.startswith(";;"):
+            problems.error("other lines end in '(id)', as in a trn file, but this one does not", path, n)
+
+
+def _mlf_rows(lines: _Lines, path: PathLike) -> Iterator[tuple[int, str, str]]:
+    remaining = (item for item in lines if item[1] != "#!MLF!#")
+    for start, pattern in remaining:
+        key = "_".join(PureWindowsPath(pattern.strip('"“”')).stem.split())  # takes either slash
+        if not (_is_pattern(pattern) and key):
+            raise InputError('expected the name of a label file in quotes, such as "*/id.lab"', path, start)
+        rows, line = [], ""
+        for _, line in remaining:
+            if line == "." or (_is_pattern(line) and line[:-1].endswith((".lab", ".rec"))):
+                break
+            rows.append(line.split())
+        if line != ".":
+            raise InputError(f"the labels of {key!r} do not end with a line that holds only '.'", path, start)
+        yield start, key, " ".join(_labels(rows))
+
+
+def _is_pattern(line: str) -> bool:
+    return line[0] in '"“' and line[-1] in '"”'
+
+
+def _labels(rows: list[list[str]]) -> Iterator[str]:
+    """The words in HTK's `[start [end]] label [score] [word]` lines; of several alternatives, the first."""
+    rows = rows[: rows.index(["///"])] if ["///"] in rows else rows
+    entries = []
+    for row in rows:
+        times = next(i for i, field in enumerate(row) if i in (2, len(row) - 1) or not _TIME.fullmatch(field))
+        label, *rest = row[times:]
+        entries.append([label] + [field for field in rest if not re.fullmatch(r"-?\d+\.\d*(e[-+]?\d+)?", field)])
+    # An alignment of phones gives each word beside its first phone.
+    depth = max(map(len, entries), default=0)
+    for label in (entry[-1] for entry in entries if len(entry) == depth and entry[-1] not in _PAUSES):
+        if len(label) > 2 and label[0] == label[-1] and label[0] in "\"'":
+            label = label[1:-1]
+        data = _OCTAL.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], label.encode())
+        yield text.decode_line(data)
