@@ -43,11 +43,13 @@ class TransformOptions:
         if self.blocks < 1 or self.sweeps < 1 or not self.tau >= 0:
             raise InputError("adaptation needs blocks >= 1, sweeps >= 1 and tau >= 0")
 
+    def least_count(self, form: str) -> float:
+        return {"full": self.min_count, "block": self.min_count_block}.get(form, self.min_count_diagonal)
+
     def forms(self, count: float) -> list[str]:
         """The forms that a count supports, richest first, short of the identity."""
-        least = {"full": self.min_count, "block": self.min_count_block}
         allowed = rows.FORMS[rows.FORMS.index(self.form) : -1]
-        return [form for form in allowed if count > 0 and count >= least.get(form, self.min_count_diagonal)]
+        return [form for form in allowed if count > 0 and count >= self.least_count(form)]
 
 
 class TransformInfo(NamedTuple):

@@ -66,13 +66,16 @@ def free_entries(form: str, dimension: int, blocks: int = 3) -> np.ndarray:
 def weighted_outer_products(weights: Array, vectors: Array) -> Array:
     """sum_t weights[t, i] v_t v_t' for weights [T, n] and vectors [T, D], as [n, D, D].
 
-    This product is nearly all the cost of adaptation, so it covers only one triangle.
+    This product is nearly all the cost of adaptation. By symmetry it needs only half of the
+    wrapped diagonals, v[a] v[a + shift], and those are products of whole rows, which vectorise.
     """
     size = vectors.shape[-1]
-    rows, columns = np.triu_indices(size)
-    position = np.empty((size, size), np.int32)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-    return einsum("pt,ti->pi", vectors.T[rows] * vectors.T[columns], weights).T[:, position]
+    index = np.arange(size)
+    # Without the barrier XLA fuses the gather into the product, which then runs one element at a time.
+    shifted = jax.lax.optimization_barrier(vectors.T[(np.arange(size // 2 + 1)[:, None] + index) % size])
+    packed = einsum("pt,ti->pi", (shifted * vectors.T).reshape(-1, len(vectors)), weights)
+    position = (index - index[:, None]) % size * size + index[:, None]
+    return packed[np.minimum(position, position.T)].transpose(2, 0, 1)
 
 
 def expand(stats: TransformStats, matrices: Array) -> Array:
