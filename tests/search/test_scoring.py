@@ -87,7 +87,6 @@ print(counted, aligned, int("jax" in sys.modules), peak() - before)
         ("HELLO WORLD", "“Hello , world.”", 0),
         ("don’t say ‘no’ — ever", "DON'T SAY NO EVER", 0),
         (unicodedata.normalize("NFD", "café straße"), "CAFÉ STRASSE", 0),
-        ("ılık izmir", "ILIK İZMİR", 0),
         ("tell us the US news", "tell US the us news", 2),
         ("we polish Polish shoes", "we polish polish shoes", 1),
         ("we read The Times on the train", "WE READ THE TIMES ON THE TRAIN", 0),

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import os
-import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src import errors
+from jaxpmm._src.data import spelling, transcripts
 
 Texts = Mapping[str, Sequence[str]]
 """The words of each utterance, by id."""
@@ -22,6 +22,7 @@ Pair = tuple[str | None, str | None]
 
 # kaldialign keeps the whole table of distances to trace an alignment back, at four bytes a cell.
 _MAX_CELLS = 4_000_000
+# Not all of Unicode's punctuation: an apostrophe, a hyphen or an asterisk may be part of a word's spelling.
 _SENTENCE_ENDS = ".!?…。！？।؟"
 _PUNCTUATION = _SENTENCE_ENDS + ',;:¡¿"“”„«»()—–、，；：「」،'
 
@@ -158,8 +159,6 @@ def score_files(
     exact: bool = False,
 ) -> Score:
     """Scores two files of transcripts: after `normalise`, or with `exact` as they are spelt."""
-    from jaxpmm._src.data import transcripts
-
     references: Texts = transcripts.read_transcripts(reference_path)
     hypotheses: Texts = transcripts.read_transcripts(hypothesis_path)
     if not references:
@@ -183,28 +182,22 @@ def normalise(references: Texts, hypotheses: Texts) -> tuple[Texts, Texts]:
     cased = {key for key, forms in written.items() if len(forms) > 1 and recognised.get(key, set()) <= forms}
 
     def respell(word: str, opens_sentence: bool) -> str:
-        key = _fold(word)
+        key = spelling.fold(word)
         return key if key not in cased or (opens_sentence and word.lower() in written[key]) else word
 
     first, second = ({id: tuple(respell(*word) for word in words) for id, words in side.items()} for side in sides)
     return first, second
 
 
-def _fold(word: str) -> str:
-    # Turkish pairs i with İ and ı with I, which casefold does not know.
-    return unicodedata.normalize("NFC", word.replace("İ", "i").replace("ı", "i").casefold())
-
-
 def _bare_words(words: Sequence[str]) -> Iterator[tuple[str, bool]]:
     """Each word without the punctuation around it, and whether it has a capital that opens a sentence."""
     first = True
     for token in words:
-        token = unicodedata.normalize("NFC", token)
         word = token.strip(_PUNCTUATION)
         if word.startswith("‘") and word.endswith("’"):
             word = word[1:-1].strip(_PUNCTUATION)
-        if word:
-            yield word.replace("’", "'").replace("‘", "'"), first and word != word.lower() and word == word.capitalize()
+        if word := spelling.canonical(word):
+            yield word, first and word != word.lower() and word == word.capitalize()
             first = False
         first = first or any(mark in _SENTENCE_ENDS for mark in token[len(token.rstrip(_PUNCTUATION)) :])
 
@@ -215,7 +208,7 @@ def _spellings(utterances: Iterable[list[tuple[str, bool]]]) -> dict[str, set[st
     for words in utterances:
         for word, opens_sentence in words:
             if not opens_sentence:
-                forms[_fold(word)].add(word)
+                forms[spelling.fold(word)].add(word)
     return dict(forms)
 
 
