@@ -1,6 +1,8 @@
 """The one exception that means "the input is at fault, not the program"."""
 
+import difflib
 import os
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -10,3 +12,13 @@ class InputError(ValueError):
         place = "" if path is None else f"{os.fspath(path)}: " if line is None else f"{os.fspath(path)}:{line}: "
         super().__init__(place + cause)
         self.cause, self.path, self.line = cause, path, line
+
+
+def nearest(name: str, names: Iterable[str]) -> str:
+    """The end of a message about a wrong name: the valid name that is most like it."""
+    return "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(name, list(names), 1, 0.0))
+
+
+def require_one_of(option: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")

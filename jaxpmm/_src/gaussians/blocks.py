@@ -4,6 +4,7 @@ An alignment, a Baum-Welch pass and a lattice all reduce to pairs. Sorted into b
 one batched product, and no Gaussian outside a pair's state is ever scored.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numba
@@ -22,6 +23,18 @@ class Pairs(NamedTuple):
         """The pairs of an alignment [T]. A frame whose state is negative is left out."""
         frames = np.flatnonzero(states >= 0).astype(np.int32)
         return cls(frames, states[frames].astype(np.int32), np.ones(len(frames), np.float32))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Pairs"], offsets: np.ndarray) -> "Pairs":
+        """The pairs of several utterances, whose frames start at `offsets`."""
+        none = cls.aligned(np.zeros(0, np.int32))
+        shifted = [part._replace(frames=part.frames + np.int32(offset)) for part, offset in zip(parts, offsets)]
+        return cls(*(np.concatenate(column) for column in zip(none, *shifted)))
+
+    def weighted(self, by_state: np.ndarray) -> "Pairs":
+        """Multiplies each weight by its state's factor, and drops the pairs left with none."""
+        weights = (self.weights * by_state[self.states]).astype(np.float32)
+        return self._replace(weights=weights).where(weights != 0)
 
     def where(self, keep: np.ndarray) -> "Pairs":
         return Pairs(self.frames[keep], self.states[keep], self.weights[keep])
@@ -61,3 +74,14 @@ def members(states: np.ndarray, live: np.ndarray, num_states: int, width: int = 
     table = np.full((num_states, max(width, ranks.max() + 1)), -1, np.int32)
     table[owners, ranks] = components
     return table
+
+
+@numba.njit(cache=True, nogil=True)
+def scatter_add(totals: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
+    """Adds `values` [B, K, V] to the rows `index` [B, K] of `totals`, skipping negative indices."""
+    for b in range(index.shape[0]):
+        for k in range(index.shape[1]):
+            if index[b, k] >= 0:
+                total, value = totals[index[b, k]], values[b, k]
+                for v in range(len(total)):
+                    total[v] += value[v]

@@ -1,24 +1,28 @@
 """Scores and statistics of (frame, state) pairs: the kernels under every training stage.
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
-batches of a fixed shape, so the number of frames never causes a compilation.
+batches of a fixed shape, so the number of frames never causes a compilation. With several local
+devices, each takes a share of every batch.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from jaxpmm._src.arrays import Array, einsum, logsumexp
+from jaxpmm._src import devices, threads
+from jaxpmm._src.arrays import Array, bucket, einsum, logsumexp
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 
 _BLOCK = 32
-_BATCH = 256
+_WIDE = 400  # With this many features, a batch must be smaller to stay in the cache.
 
 
 class Batch(NamedTuple):
@@ -30,52 +34,95 @@ class Batch(NamedTuple):
     groups: Array
 
 
-def _batches(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[np.ndarray, Batch]]:
+def _run(
+    kernel: Callable[[Batch], Array], model: LinearModel, frames: np.ndarray, pairs: Pairs, features: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, Array]]:
+    """Yields each batch's pair indices [B, N], its components [B, K], and the kernel's result."""
     table = blocks.members(np.asarray(model.states), np.asarray(model.live), model.num_states)
+    table = np.pad(table, ((0, 0), (0, bucket(table.shape[1], 4) - table.shape[1])), constant_values=-1)
     groups = np.asarray(model.groups)[table[:, 0]]
+    wide = max(features, model.parameters.shape[1]) > _WIDE
+    size = (32 if wide else 256) * (1 if jax.default_backend() == "cpu" else 32) * jax.local_device_count()
     index, owners = blocks.sort_into_blocks(pairs.states, model.num_states, _BLOCK)
-    spare = -len(owners) % _BATCH
+    spare = -len(owners) % size
     index, owners = np.pad(index, ((0, spare), (0, 0)), constant_values=-1), np.pad(owners, (0, spare))
-    for start in range(0, len(owners), _BATCH):
-        rows, states = index[start : start + _BATCH], owners[start : start + _BATCH]
+
+    def one(start: int) -> tuple[np.ndarray, np.ndarray, Array]:
+        rows, states = index[start : start + size], owners[start : start + size]
         weights = np.where(rows >= 0, pairs.weights[rows], np.float32(0))
-        yield rows, Batch(frames.take(pairs.frames[rows], 0), weights, table[states], groups[states])
+        batch = Batch(frames.take(pairs.frames[rows], 0), weights, table[states], groups[states])
+        return rows, batch.members, jax.device_get(kernel(batch))
+
+    return threads.imap(one, range(0, len(owners), size))
 
 
-def _scores(parameters: Array, features: Array, batch: Batch) -> Array:
-    scores = einsum("bkf,bnf->bkn", parameters[batch.members], features)
+def _scores(parameters: Array, expand: Partial, batch: Batch) -> Array:
+    scores = einsum("bkf,bnf->bkn", parameters[batch.members], _features(expand, batch))
     return jnp.where(batch.members[:, :, None] >= 0, scores, -jnp.inf)
 
 
-@jax.jit
-def _score_kernel(parameters: Array, expand: Partial, batch: Batch) -> Array:
-    return logsumexp(_scores(parameters, jax.vmap(expand)(batch.frames, batch.groups), batch), 1)
+def _features(expand: Partial, batch: Batch) -> Array:
+    return jax.vmap(expand)(batch.frames, batch.groups)
 
 
-@jax.jit
-def _average_kernel(parameters: Array, expand: Partial, values: Array, batch: Batch) -> Array:
-    scores = _scores(parameters, jax.vmap(expand)(batch.frames, batch.groups), batch)
-    return einsum("bkn,bkv->bnv", jax.nn.softmax(scores, 1) * batch.weights[:, None], values[batch.members])
+def _occupancy(scores: Array, batch: Batch) -> Array:
+    return jax.nn.softmax(scores, 1) * batch.weights[:, None]
 
 
-@jax.jit
-def _sum_kernel(parameters: Array, expand: Partial, observe: Partial, batch: Batch) -> tuple[Array, Array]:
-    scores = _scores(parameters, jax.vmap(expand)(batch.frames, batch.groups), batch)
-    occupancy = jax.nn.softmax(scores, 1) * batch.weights[:, None]
-    sums = einsum("bkn,bnf->bkf", occupancy, jax.vmap(observe)(batch.frames, batch.groups))
-    return sums, (logsumexp(scores, 1) * batch.weights).sum()
+@functools.partial(jax.jit, static_argnames="mesh")
+def score_kernel(parameters: Array, expand: Partial, batch: Batch, mesh: Mesh | None = None) -> Array:
+    """The log-likelihood of each frame of a batch, [B, N]."""
+    return devices.sharded(lambda p, e, b: logsumexp(_scores(p, e, b), 1), mesh, 2)(parameters, expand, batch)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def average_kernel(parameters: Array, expand: Partial, values: Array, batch: Batch, mesh: Mesh | None = None) -> Array:
+    """The occupancy-weighted sum of `values` [M, V] for each frame of a batch, [B, N, V]."""
+
+    def local(parameters: Array, expand: Partial, values: Array, batch: Batch) -> Array:
+        return einsum("bkn,bkv->bnv", _occupancy(_scores(parameters, expand, batch), batch), values[batch.members])
+
+    return devices.sharded(local, mesh, 3)(parameters, expand, values, batch)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def sum_kernel(
+    parameters: Array, expand: Partial, observe: Partial | None, batch: Batch, mesh: Mesh | None = None
+) -> tuple[Array, Array]:
+    """The sums of each block of a batch, [B, K, V], and the batch's weighted log-likelihood.
+
+    Across devices, a state's sums all land in its first block, added by one `psum`.
+    """
+
+    def local(parameters: Array, expand: Partial, observe: Partial | None, batch: Batch) -> tuple[Array, Array]:
+        scores = _scores(parameters, expand, batch)
+        sums = einsum("bkn,bnf->bkf", _occupancy(scores, batch), _features(observe or expand, batch))
+        return sums, (logsumexp(scores, 1) * batch.weights).sum()
+
+    if mesh is None:
+        return local(parameters, expand, observe, batch)
+    size = len(batch.members)
+    opens = jnp.concatenate([jnp.ones(1, bool), batch.members[1:, 0] != batch.members[:-1, 0]])
+    leaders = jax.lax.cummax(jnp.where(opens, jnp.arange(size), 0))
+
+    def added(shared: tuple[Array, ...], batch: Batch, leaders: Array) -> tuple[Array, Array]:
+        sums, log_likelihood = local(*shared, batch)
+        return jax.lax.psum((jax.ops.segment_sum(sums, leaders, size), log_likelihood), devices.AXIS)
+
+    return devices.sharded(added, mesh, 1, PartitionSpec())((parameters, expand, observe), batch, leaders)
 
 
 def score(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> np.ndarray:
     """The log-likelihood of each pair's frame, from `frames` [T, D], in its state: [P]."""
+    kernel = functools.partial(score_kernel, *devices.replicated((model.parameters, model.expand)), mesh=devices.mesh())
     scores = np.empty(len(pairs.frames) + 1, np.float32)
-    for rows, batch in _batches(model, frames, pairs):
-        scores[rows] = _score_kernel(model.parameters, model.expand, batch)
+    for rows, _, result in _run(kernel, model, frames, pairs, 0):
+        scores[rows] = result
     return scores[:-1]
 
 
 def accumulate(
-    model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None = None
+    model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None = None, out: np.ndarray | None = None
 ) -> tuple[np.ndarray, float]:
     """Sums `weight * component posterior * observe(frame)` for each component.
 
@@ -84,19 +131,21 @@ def accumulate(
       frames: [T, D].
       pairs: Their weights may have either sign.
       observe: Like `model.expand`, which is its default: `observe(frames [N, D], group) -> [N, V]`.
+      out: Earlier sums to add to, in place.
 
     Returns:
       The float64 sums [M, V], and the weighted log-likelihood of the pairs.
     """
-    observe = model.expand if observe is None else observe
-    totals = np.zeros((len(model.parameters), jax.eval_shape(observe, frames[:1], 0).shape[-1]))
-    log_likelihood = 0.0
-    for _, batch in _batches(model, frames, pairs):
-        sums, part = _sum_kernel(model.parameters, model.expand, observe, batch)
-        live = batch.members >= 0
-        np.add.at(totals, batch.members[live], np.asarray(sums)[live])
+    if out is None:
+        row = jax.ShapeDtypeStruct((1, frames.shape[1]), frames.dtype)
+        size = jax.eval_shape(observe, row, 0).shape[-1] if observe else model.parameters.shape[1]
+        out = np.zeros((len(model.parameters), size))
+    shared = devices.replicated((model.parameters, model.expand, observe))
+    log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared, mesh=devices.mesh())
+    for _, members, (sums, part) in _run(kernel, model, frames, pairs, out.shape[1]):
+        blocks.scatter_add(out, members, sums)
         log_likelihood += float(part)
-    return totals, log_likelihood
+    return out, log_likelihood
 
 
 def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
@@ -105,8 +154,9 @@ def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array)
     This is the transpose of `accumulate`. It carries a cotangent of the statistics [M, V] back to
     the frames, and gives the posterior-weighted parameters that CMLLR needs.
     """
-    totals = np.zeros((len(frames), values.shape[1]), np.float32)
-    for rows, batch in _batches(model, frames, pairs):
-        means = np.asarray(_average_kernel(model.parameters, model.expand, values, batch))
-        np.add.at(totals, pairs.frames[rows[rows >= 0]], means[rows >= 0])
+    shared = devices.replicated((model.parameters, model.expand, values))
+    kernel = functools.partial(average_kernel, *shared, mesh=devices.mesh())
+    totals = np.zeros((len(frames), values.shape[1]), np.result_type(frames, np.float32))
+    for rows, _, means in _run(kernel, model, frames, pairs, values.shape[1]):
+        blocks.scatter_add(totals, np.where(rows >= 0, pairs.frames[rows], -1), means)
     return totals

@@ -1,0 +1,82 @@
+"""The decoding graph: a grammar expanded by phonetic context and HMM steps, then optimised."""
+
+import kaldifst
+import numpy as np
+
+from jaxpmm._src import ragged
+from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
+from jaxpmm._src.search import fst
+from jaxpmm._src.search.graph import Edges, Graph, assemble
+
+
+def _with_steps(grammar: fst.Transducer, tree: Tree, first_marker: int) -> fst.Transducer:
+    """Replaces each phone by the chain of its labels, each plus 1. Markers follow the labels."""
+    markers = np.unique(grammar.inputs[grammar.inputs >= first_marker]).tolist()
+    composed, meanings = kaldifst.compose_context(markers, 2 * tree.reach + 1, tree.reach, fst.to_openfst(grammar))
+    contextual = fst.from_openfst(composed)
+    # A meaning is [] for epsilon, [0] or [-marker] for a marker, and otherwise a window of inputs.
+    is_phone = np.array([len(m) == 2 * tree.reach + 1 and m[tree.reach] > 0 for m in meanings])
+    windows = np.array([m for m, phone in zip(meanings, is_phone) if phone]).reshape(-1, 2 * tree.reach + 1)
+    windows = np.where(windows == 0, SILENCE_UNIT, windows - 1)
+    lengths = np.ones(len(meanings), np.int64)
+    lengths[is_phone] = tree.lengths(windows[:, tree.reach])
+    meaning = ragged.spread(lengths)[0]
+    chains = np.where(meaning == 0, 0, tree.num_states * KINDS + meaning)
+    chains[is_phone[meaning]] = tree.expand(windows) + 1
+
+    arc, step = ragged.spread(lengths[contextual.inputs])
+    edges, first, last = contextual.edges.take(arc), step == 0, step == lengths[contextual.inputs[arc]] - 1
+    fresh = len(contextual.final) + np.cumsum(~last) - 1
+    edges = Edges(
+        np.where(first, edges.source, np.roll(fresh, 1)),
+        np.where(last, edges.target, fresh),
+        edges.cost * first,
+        edges.word * first,
+    )
+    inputs = chains[ragged.offsets_of(lengths)[contextual.inputs[arc]] + step]
+    final = np.concatenate([contextual.final, np.full((~last).sum(), np.inf)])
+    return fst.Transducer(edges, inputs, final, contextual.start)
+
+
+def _labels_on_nodes(transducer: fst.Transducer, num_labels: int) -> tuple[Edges, np.ndarray, np.ndarray]:
+    """Moves labels from arcs to nodes. A state entered by several labels becomes a null node behind them.
+
+    The node after the transducer's states is a new start, which nothing enters.
+    """
+    start = len(transducer.final)
+    edges, size = transducer.edges + Edges.free(np.array([start]), np.array([transducer.start])), start + 1
+    entering = np.append(np.where(transducer.inputs <= num_labels, transducer.inputs, 0), 0)
+    kinds, kind_of = np.unique(edges.target.astype(np.int64) * (num_labels + 1) + entering, return_inverse=True)
+    state, label = np.divmod(kinds, num_labels + 1)
+    alone = np.bincount(state, minlength=size)[state] == 1
+    split = ~alone & (label > 0)
+    node = np.where(split, size + np.cumsum(split) - 1, state)
+    labels = np.full(size + split.sum(), -1)
+    labels[node] = label - 1
+    edges = edges._replace(target=node[kind_of]) + Edges.free(node[split], state[split])
+    return edges, labels, np.concatenate([transducer.final, np.full(split.sum() + 1, np.inf)])
+
+
+def _bypass_null_nodes(edges: Edges, label: np.ndarray, final: np.ndarray) -> Edges:
+    """Joins the arcs into and out of null nodes wherever that adds few arcs, to spare the search a hop."""
+    for _ in range(4):
+        edges = edges.take(np.argsort(edges.source, kind="stable"))
+        entering, leaving = (np.bincount(ends, minlength=len(label)) for ends in (edges.target, edges.source))
+        word_in, word_out = (np.bincount(ends, edges.word > 0, len(label)) > 0 for ends in (edges.target, edges.source))
+        cheap = (entering > 0) & (entering * leaving <= entering + leaving + 2)
+        chosen = (label < 0) & np.isinf(final) & cheap & ~(word_in & word_out)
+        chosen[edges.target[chosen[edges.source]]] = False
+        into = edges.take(chosen[edges.target])
+        owner, rank = ragged.spread(leaving[into.target])
+        before, after = into.take(owner), edges.take(ragged.offsets_of(leaving)[into.target[owner]] + rank)
+        joined = Edges(before.source, after.target, before.cost + after.cost, before.word + after.word)
+        edges = edges.take(~chosen[edges.source] & ~chosen[edges.target]) + joined
+    return edges
+
+
+def decoding_graph(grammar: fst.Transducer, tree: Tree, first_marker: int) -> Graph:
+    """Expands `grammar.grammar(dictionary, lm)` for a tree."""
+    transducer = fst.from_openfst(fst.optimised(fst.to_openfst(_with_steps(grammar, tree, first_marker))))
+    edges, label, final = _labels_on_nodes(transducer, tree.num_states * KINDS)
+    edges = _bypass_null_nodes(edges, label, final)
+    return assemble(edges, label, final, np.array([len(transducer.final)]))

@@ -1,0 +1,132 @@
+"""The lexicon as arrays, with the probabilities of pronunciations and of silence."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxpmm._src import ragged
+from jaxpmm._src.data.types import Lexicon
+from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
+from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
+
+GARBAGE_WORD = 1  # Stands in training for every word that the lexicon lacks. Word 0 is no word.
+_GARBAGE_PHONE = 1
+
+# One utterance as (pronunciation, whether silence precedes it) for each word, then (-1, ...) for its end.
+Usage = list[tuple[int, bool]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dictionary:
+    """V words with R pronunciations in all, sorted by word.
+
+    Attributes:
+      words: The vocabulary.
+      phones: The phones' names.
+      word: [R], the word of each pronunciation.
+      offsets: [R + 1], into `units`.
+      units: The pronunciations, end to end.
+      log_probability: [R]; the likeliest of each word has 0.
+      silence_after: [R], the probability that silence follows.
+      log_factors: [R, 2], corrections for starting straight after a word, and after silence.
+      short_pause: Whether `sp` may stand between words, as well as `sil`.
+    """
+
+    words: tuple[str, ...]
+    phones: tuple[str, ...]
+    word: np.ndarray
+    offsets: np.ndarray
+    units: np.ndarray
+    log_probability: np.ndarray
+    silence_after: np.ndarray
+    log_factors: np.ndarray
+    short_pause: bool = False
+
+    @classmethod
+    def of(cls, lexicon: Lexicon, short_pause: bool = False) -> "Dictionary":
+        names = sorted({phone for entries in lexicon.values() for entry in entries for phone in entry.phones})
+        number = {name: i + 2 for i, name in enumerate(names)}
+        rows = [(GARBAGE_WORD, [_GARBAGE_PHONE], 1.0)]
+        words = sorted(lexicon)
+        for i, word in enumerate(words):
+            top = max(entry.probability for entry in lexicon[word])
+            rows += [(i + 2, [number[p] for p in e.phones], e.probability / top) for e in lexicon[word]]
+        lengths = np.array([len(row[1]) for row in rows])
+        owner, rank = ragged.spread(lengths)
+        last = rank == lengths[owner] - 1
+        position = np.where(rank == 0, np.where(last, SINGLE, BEGIN), np.where(last, END, INSIDE))
+        return cls(
+            ("<eps>", "<garbage>", *words),
+            ("sil", "spn", *names),
+            np.array([row[0] for row in rows], np.int32),
+            ragged.offsets_of(lengths),
+            (np.concatenate([row[1] for row in rows]) * KINDS + position).astype(np.int32),
+            np.log(np.maximum([row[2] for row in rows], 1e-10)),
+            np.full(len(rows), 0.5),
+            np.zeros((len(rows), 2)),
+            short_pause,
+        )
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {word: i for i, word in enumerate(self.words) if i}
+
+    @functools.cached_property
+    def first(self) -> np.ndarray:
+        """Word w has the pronunciations `first[w]` up to `first[w + 1]`."""
+        return np.searchsorted(self.word, np.arange(len(self.words) + 1))
+
+    @property
+    def pauses(self) -> tuple[int, ...]:
+        """The units that may stand between words."""
+        return (SILENCE_UNIT, PAUSE_UNIT) if self.short_pause else (SILENCE_UNIT,)
+
+    def encode(self, words: Iterable[str]) -> list[int]:
+        return [self.index.get(word, GARBAGE_WORD) for word in words]
+
+    def spelling(self, pronunciation: int) -> list[int]:
+        return self.units[self.offsets[pronunciation] : self.offsets[pronunciation + 1]].tolist()
+
+    def usage(self, words: Sequence[int], units: Sequence[int]) -> Usage:
+        """Reads the pronunciations and silences of `words` off their aligned `units`."""
+        found: Usage = []
+        spelt: list[int] = []
+        silence = False
+        for unit in units:
+            if unit // KINDS == SILENCE:
+                silence = True
+                continue
+            spelt.append(unit)
+            if unit % KINDS in (END, SINGLE):
+                choices = range(*self.first[words[len(found)] :][:2])
+                found.append((next(r for r in choices if self.spelling(r) == spelt), silence))
+                spelt, silence = [], False
+        return [*found, (-1, silence)]
+
+    def estimated(self, joins: collections.Counter[tuple[int, bool, int]]) -> "Dictionary":
+        """Re-estimates the probabilities from counts of (pronunciation or -1, silence, pronunciation or -1).
+
+        The chance of silence after a pronunciation is smoothed toward the overall chance. The next
+        word's factor is how often it followed silence, over how often its predecessors predicted.
+        """
+        left, silence, right = np.array(list(joins), int).reshape(-1, 3).T
+        counts, size = np.array(list(joins.values()), float), len(self.word)
+
+        def tally(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return np.bincount(index + 1, weights * counts, size + 1)[1:]
+
+        inner = ((left >= 0) & (right >= 0)).astype(float)
+        seen = tally(right, np.ones(len(counts))) + np.exp(self.log_probability)
+        top = np.maximum.reduceat(seen, self.first[1:-1])[self.word - 1]
+        overall = ((inner * silence) @ counts + 1) / (inner @ counts + 2)
+        after = (tally(left, inner * silence) + 2 * overall) / (tally(left, inner) + 2)
+        factors = [
+            (tally(right, inner * (silence == side)) + 2) / (tally(right, inner * chance) + 2)
+            for side, chance in enumerate([1 - after[left], after[left]])
+        ]
+        return dataclasses.replace(
+            self, log_probability=np.log(seen / top), silence_after=after, log_factors=np.log(factors).T
+        )

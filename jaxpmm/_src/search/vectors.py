@@ -1,0 +1,124 @@
+"""Sixteen float32 lanes as a Numba value. LLVM lowers them to whatever the processor has.
+
+Numba's own vectoriser cannot keep several sums in registers across a loop, which scoring needs.
+"""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+_FUSE = ("contract",)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("jaxpmm.Vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+_vector = _VectorType()
+
+
+def _constant(value: float, kind: Any = _FLOATS) -> Any:
+    return ir.Constant(kind, [value] * LANES)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Element `arguments[1]` of the contiguous float32 array `arguments[0]`, counted as if it were flat."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _constant(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = builder.fadd(builder.fmul(total, x, flags=_FUSE), _constant(coefficient), flags=_FUSE)
+    return total
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def zeros(_: Any) -> Any:
+    return _vector(), lambda *_: _constant(0.0)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return _vector(array, types.intp), build
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return types.void(array, types.intp, _vector), build
+
+
+@intrinsic
+def multiply_add(_: Any, array: Any, index: Any, x: Any, total: Any) -> Any:
+    """`array.flat[index] * x + total`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = builder.load(_address(context, builder, signature, arguments))
+        one_lane = builder.insert_element(_constant(0.0), scalar, cgutils.int32_t(0))
+        factor = builder.shuffle_vector(one_lane, one_lane, _constant(0, _INTEGERS))
+        return builder.fadd(builder.fmul(factor, arguments[2], flags=_FUSE), arguments[3], flags=_FUSE)
+
+    return _vector(array, types.intp, _vector, _vector), build
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda context, builder, signature, arguments: _larger(builder, *arguments)
+
+
+@intrinsic
+def add_exp(_: Any, total: Any, x: Any, peak: Any) -> Any:
+    """`total + exp(x - peak)`, for `x <= peak`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        exponent = builder.fmul(builder.fsub(arguments[1], arguments[2]), _constant(1 / math.log(2)))
+        exponent = _larger(builder, exponent, _constant(-100.0))
+        whole = builder.fptosi(builder.fsub(exponent, _constant(0.5)), _INTEGERS)
+        fraction = builder.fsub(exponent, builder.sitofp(whole, _FLOATS))
+        power = builder.shl(builder.add(whole, _constant(127, _INTEGERS)), _constant(23, _INTEGERS))
+        series = _polynomial(builder, fraction, [math.log(2) ** k / math.factorial(k) for k in range(6)])
+        return builder.fadd(arguments[0], builder.fmul(series, builder.bitcast(power, _FLOATS)))
+
+    return _vector(_vector, _vector, _vector), build
+
+
+@intrinsic
+def add_log(_: Any, total: Any, x: Any) -> Any:
+    """`total + log(x)`, for a positive, finite x."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[1], _INTEGERS)
+        whole = builder.sub(builder.lshr(bits, _constant(23, _INTEGERS)), _constant(127, _INTEGERS))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(whole, _constant(23, _INTEGERS))), _FLOATS)
+        ratio = builder.fdiv(builder.fsub(mantissa, _constant(1.0)), builder.fadd(mantissa, _constant(1.0)))
+        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 11, 2)])
+        octaves = builder.fmul(builder.sitofp(whole, _FLOATS), _constant(math.log(2)))
+        return builder.fadd(arguments[0], builder.fadd(octaves, builder.fmul(series, ratio)))
+
+    return _vector(_vector, _vector), build

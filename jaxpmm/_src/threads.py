@@ -1,0 +1,46 @@
+"""An ordered parallel map, for compiled code that releases the interpreter lock."""
+
+import collections
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+_PREFIX = "jaxpmm-worker"
+
+
+def count() -> int:
+    """`JAXPMM_THREADS` if it is set, and otherwise the cores that this process may use."""
+    if os.environ.get("JAXPMM_THREADS", "").isdigit():
+        return max(1, int(os.environ["JAXPMM_THREADS"]))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count(), _PREFIX)
+
+
+def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) -> Iterator[_Out]:
+    """Like `map`, on every core. Results keep their order, so sums do not depend on timing.
+
+    At most `ahead` results for each thread wait in memory. A call from within a worker runs serially.
+    """
+    if count() == 1 or threading.current_thread().name.startswith(_PREFIX):
+        yield from map(function, items)
+        return
+    pending: collections.deque[Future[_Out]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(_pool().submit(function, item))
+            if len(pending) >= ahead * count():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
