@@ -79,11 +79,11 @@ def _free_states(lattice: Lattice, last: np.ndarray, frames: np.ndarray) -> tupl
 
 
 @numba.njit(cache=True, nogil=True)
-def _count_bits(bits: int) -> int:
+def _count_bits(bits: np.int64) -> int:
     """The ones among 32 bits."""
     bits -= (bits >> 1) & 0x55555555
     bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
-    return ((((bits + (bits >> 4)) & 0x0F0F0F0F) * 0x01010101) >> 24) & 0xFF
+    return int(((((bits + (bits >> 4)) & 0x0F0F0F0F) * 0x01010101) >> 24) & 0xFF)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -91,7 +91,7 @@ def _cover(
     states: np.ndarray, frames: np.ndarray, lengths: np.ndarray, num_states: int, num_frames: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frames and states of the pairs that the runs cover, and each run's first pair."""
-    # One bit for each (state, frame), 32 to a cell. A pair's index is the number of ones before it, so nothing is sorted.
+    # One bit for each (state, frame), 32 to a cell. A pair's index is the number of ones before it: no sorting.
     row = (num_frames >> 5) + 1
     cells = np.zeros(num_states * row, np.uint32)
     for run in range(len(states)):
@@ -101,16 +101,19 @@ def _cover(
             cells[cell] |= (1 << 32) - (1 << low)
             cell, low, high = cell + 1, 0, high - 32
         cells[cell] |= (1 << high) - (1 << low)
-    ranks = np.zeros(len(cells) + 1, np.int32)
+    num_pairs = 0
     for cell in range(len(cells)):
-        ranks[cell + 1] = ranks[cell] + _count_bits(np.int64(cells[cell]))
-    pair_frames, pair_states = np.empty(ranks[-1], np.int32), np.empty(ranks[-1], np.int32)
-    for cell in range(len(cells)):
-        bits = np.int64(cells[cell])
-        for pair in range(ranks[cell], ranks[cell + 1]):
-            pair_states[pair] = cell // row
-            pair_frames[pair] = cell % row * 32 + _count_bits((bits & -bits) - 1)
-            bits &= bits - 1
+        num_pairs += _count_bits(np.int64(cells[cell]))
+    pair_frames, pair_states = np.empty(num_pairs, np.int32), np.empty(num_pairs, np.int32)
+    ranks = np.empty(len(cells), np.int32)
+    pair = 0
+    for state in range(num_states):
+        for column in range(row):
+            ranks[state * row + column] = pair
+            bits = np.int64(cells[state * row + column])
+            while bits:
+                pair_states[pair], pair_frames[pair] = state, 32 * column + _count_bits((bits & -bits) - 1)
+                pair, bits = pair + 1, bits & (bits - 1)
     starts = np.empty(len(states), np.int32)
     for run in range(len(states)):
         cell = states[run] * row + (frames[run] >> 5)

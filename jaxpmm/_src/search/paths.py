@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
+from jaxpmm._src import ragged
 from jaxpmm._src.search.lattice import Lattice, Scales
 
 
@@ -39,14 +40,10 @@ def best_path(lattice: Lattice, scales: Scales) -> np.ndarray:
     return np.array(follow(lattice, onward, 0), np.int32)
 
 
-def _offsets(counts: np.ndarray) -> np.ndarray:
-    return np.append(0, np.cumsum(counts)).astype(np.int32)
-
-
 def rewire(lattice: Lattice, arcs: np.ndarray, times: np.ndarray, source: np.ndarray, target: np.ndarray) -> Lattice:
     """Copies `arcs`, with their words, scores and segments, between new nodes."""
     counts = lattice.offsets[arcs + 1] - lattice.offsets[arcs]
-    offsets = _offsets(counts)
+    offsets = ragged.offsets_of(counts)
     segments = np.repeat(lattice.offsets[arcs] - offsets[:-1], counts) + np.arange(offsets[-1])
     return Lattice(
         times=times.astype(np.int32),
@@ -55,7 +52,7 @@ def rewire(lattice: Lattice, arcs: np.ndarray, times: np.ndarray, source: np.nda
         word=lattice.word[arcs],
         graph=lattice.graph[arcs],
         acoustic=lattice.acoustic[arcs],
-        offsets=offsets,
+        offsets=offsets.astype(np.int32),
         labels=lattice.labels[segments],
         durations=lattice.durations[segments],
     )
@@ -162,7 +159,7 @@ def density(lattice: Lattice) -> float:
 def _union(lattices: Sequence[Lattice], nodes: Sequence[np.ndarray], times: np.ndarray) -> Lattice:
     """The arcs of all the lattices, with node n of lattice i renamed `nodes[i][n]`."""
     joined = Lattice(*map(np.concatenate, zip(*lattices, strict=True)))
-    joined = joined._replace(offsets=_offsets(np.concatenate([np.diff(part.offsets) for part in lattices])))
+    joined = joined._replace(offsets=ragged.offsets_of(np.concatenate([np.diff(part.offsets) for part in lattices])))
     source = np.concatenate([names[part.source] for part, names in zip(lattices, nodes, strict=True)])
     target = np.concatenate([names[part.target] for part, names in zip(lattices, nodes, strict=True)])
     order = np.argsort(source, kind="stable")

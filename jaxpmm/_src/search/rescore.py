@@ -149,8 +149,8 @@ def pair_weights(
         # The running sum leaves rounding errors on pairs that have no weight, and callers skip only exact zeros.
         occupancies[np.abs(occupancies) < 1e-12 * np.abs(weights).max(initial=0)] = 0
     else:
-        weights = np.bincount(phones.instances, weights[phones.arcs], len(phones.segment))
+        summed = np.bincount(phones.instances, weights[phones.arcs], len(phones.segment))
         stay, leave = _transitions(labels, loops)
         scores = np.array(pair_scores, np.float64)
-        _, occupancies = _forward_backward(phones, index.starts, lattice.labels, stay, leave, scores, weights)
+        _, occupancies = _forward_backward(phones, index.starts, lattice.labels, stay, leave, scores, summed)
     return occupancies.astype(np.float32)

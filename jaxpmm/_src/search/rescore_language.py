@@ -54,7 +54,7 @@ def _extend(trie: _Trie, history: int, word: int) -> tuple[int, float]:
 def _link_suffixes(trie: _Trie) -> None:
     for history in range(1, len(trie.word)):
         for gram in range(trie.children[history], trie.children[history + 1]):
-            trie.suffix[gram] = _extend(trie, np.int64(trie.suffix[history]), np.int64(trie.word[gram]))[0]
+            trie.suffix[gram] = _extend(trie, trie.suffix[history], trie.word[gram])[0]
 
 
 def _trie(lm: NGram, vocabulary: Sequence[str]) -> _Trie:
@@ -91,7 +91,7 @@ def _advance(trie: _Trie, history: int, word: int, final: bool) -> tuple[int, fl
         score += trie.backoff[history]
         history = trie.suffix[history]
     if final:
-        gram, backoff = _extend(trie, history, np.int64(_END))
+        gram, backoff = _extend(trie, history, _END)
         return 0, score + backoff + trie.log_probability[gram]
     return history, score
 
