@@ -87,8 +87,9 @@ def invert(matrices: Array) -> Array:
 class Family(abc.ABC):
     """A structure `P = sum_i coefficients[i] * S_i`. Its fields are options; its methods are pure.
 
-    A family defines `matrices`, `start` and `fit_coefficients`; the rest have defaults. The last
-    axis of a basis has length d. *Variances* are the projected covariances tr(S_i W), [..., n].
+    Scoring needs `matrices`; training also needs `start` and `fit_coefficients`. The rest have
+    defaults. The last axis of a basis has length d. *Variances* are the projected covariances
+    tr(S_i W), [..., n].
 
     Attributes:
       semidefinite: Whether every S_i is positive semi-definite. Each variance is then a true one:
@@ -103,17 +104,17 @@ class Family(abc.ABC):
     def matrices(self, basis: Array) -> Array:
         """The basis matrices S, [n, d, d]."""
 
-    @abc.abstractmethod
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:
         """A first basis, and coefficients [n] that make a positive definite precision of it."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `start` method to be trained")
 
-    @abc.abstractmethod
     def fit_coefficients(self, basis: Array, coefficients: Array, variances: Array, floor: Array) -> Array:
         """Raises `log|P| - coefficients . variances` for a block, [B, n].
 
         The variances are already floored. `floor` [d, d] has the shape of a typical covariance, so
         an iterative method can take its metric from it.
         """
+        raise NotImplementedError(f"{type(self).__name__} needs a `fit_coefficients` method to be trained")
 
     @property
     def learns_basis(self) -> bool:
