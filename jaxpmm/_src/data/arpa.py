@@ -1,6 +1,7 @@
 """Back-off language models in the ARPA format."""
 
 import gzip
+import itertools
 import math
 import os
 import re
@@ -60,7 +61,7 @@ def _sections(lines: list[str], path: PathLike) -> list[list[int]]:
     marks = marks[starts[-1] :]
     if not any(mark == "\\end\\" for _, mark in marks):
         raise InputError("the file is cut short: no line reads \\end\\", path, len(lines) - (not lines[-1]))
-    header, *sections = ([n for n in range(a + 1, b) if lines[n]] for (a, _), (b, _) in zip(marks, marks[1:]))
+    header, *sections = ([n for n in range(a + 1, b) if lines[n]] for (a, _), (b, _) in itertools.pairwise(marks))
     counts: list[int] = []
     for n in header:
         match = _COUNT.fullmatch(lines[n])

@@ -123,6 +123,8 @@ def _blocks(sound: soundfile.SoundFile, utterance: Utterance, first: int, last: 
         block = sound.read(min(_BLOCK_SAMPLES // sound.channels, last - position), "float32", always_2d=True)
         if not len(block):
             if sound.format == "MP3" and position > first:  # its length is only an estimate
+                if last - position > sound.samplerate:
+                    logging.warning("%s: may be truncated: it is shorter than its header suggests", utterance.source)
                 return
             raise InputError(f"the audio is truncated after {position / sound.samplerate:g} s", utterance.source)
         position += len(block)
@@ -156,14 +158,33 @@ def _open(utterance: Utterance) -> Iterator[soundfile.SoundFile]:
         raise InputError(f"cannot be read: {error.strerror}", source) from None
 
 
-def _check_length(file: IO[bytes], source: str) -> IO[bytes] | None:
-    """Finds the faults that libsndfile passes over. Returns a mended copy of a WAV whose length was left at zero."""
+class _OpenEnded:
+    """A WAV file in which both lengths read as 0xFFFFFFFF, which libsndfile takes for "to the end"."""
+
+    def __init__(self, file: IO[bytes], data_start: int):
+        self._file, self._lengths = file, [*range(4, 8), *range(data_start - 4, data_start)]
+        self.seek, self.tell = file.seek, file.tell
+        file.seek(0)
+
+    def read(self, size: int) -> bytes:
+        start = self.tell()
+        data = bytearray(self._file.read(size))
+        for position in self._lengths:
+            if start <= position < start + len(data):
+                data[position - start] = 0xFF
+        return bytes(data)
+
+
+def _check_length(file: IO[bytes], source: str) -> _OpenEnded | None:
+    """Finds the faults that libsndfile passes over. Returns a mended view of a WAV whose length was left at zero."""
     head = file.read(1024)
     size = file.seek(0, os.SEEK_END)
     if size == 0:
         raise InputError("the file is empty", source)
     if head.startswith(b"ajkg") or (head.startswith(b"NIST_1A") and b"shorten" in head):
         raise InputError("shorten-coded audio cannot be read; convert it with `sph2pipe -f wav`", source)
+    if head.startswith(b"OggS") and _ends_inside_page(file, size):
+        raise InputError("the audio is truncated: it ends inside an Ogg page", source)
     missing = 0
     if head.startswith(b"NIST_1A"):
         field = {key: int(value) for key, value in re.findall(rb"(\w+) -i (\d{1,18})", head)}
@@ -172,17 +193,21 @@ def _check_length(file: IO[bytes], source: str) -> IO[bytes] | None:
     elif head.startswith(b"RIFF") and (chunk := _data_chunk(file)):
         start, length = chunk
         if length == 0 and start < size:
-            file.seek(0)
-            mended = io.BytesIO(file.read())
-            if mended.getbuffer()[start : start + 4] in (b"LIST", b"id3 "):  # truly empty, with tags after
-                return None
-            mended.getbuffer()[4:8] = mended.getbuffer()[start - 4 : start] = b"\xff" * 4
-            return mended
+            only_tags_follow = file.read(4) in (b"LIST", b"id3 ")
+            return None if only_tags_follow else _OpenEnded(file, start)
         # A program that writes to a pipe cannot know the length, and leaves one near 2^31 or 2^32.
         missing = start + length - size if length < 0x7FFF0000 else 0
     if missing > 64:  # some writers count the header in
         raise InputError(f"the audio is truncated: it lacks {missing:,} of the bytes that its header promises", source)
     return None
+
+
+def _ends_inside_page(file: IO[bytes], size: int) -> bool:
+    """An Ogg page is under 64 kB: a 27-byte header that ends in a count, that many lengths, and their bytes."""
+    file.seek(max(0, size - 2**16))
+    _, mark, rest = file.read().rpartition(b"OggS\0")
+    page = mark + rest
+    return len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
 
 
 def _data_chunk(file: IO[bytes]) -> tuple[int, int] | None:

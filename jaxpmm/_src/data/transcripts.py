@@ -11,6 +11,7 @@ from jaxpmm._src.data.types import PathLike
 from jaxpmm._src.errors import InputError
 
 _TRN_ID = re.compile(r"\(([^\s()]+)(\s+-?\d+)?\)$")  # Sphinx adds a score after the id
+_ID_LIKE = re.compile(r"[\d_]")
 _TIME = re.compile(r"[0-9]{1,18}")
 _OCTAL = re.compile(rb"\\([0-3][0-7]{2}|.)")
 _PAUSES = frozenset({"sil", "sp", "!ENTER", "!EXIT", "!NULL"})
@@ -53,12 +54,16 @@ def read_sentence(path: PathLike, problems: Problems) -> tuple[str, ...]:
 def _is_trn(lines: _Lines, path: PathLike) -> bool:
     if os.fspath(path).lower().endswith((".trn", ".transcription")):
         return any(_TRN_ID.search(line) for _, line in lines)
-    # Kaldi text may end in a note such as "(laughs)", or in "WORD(2)". Those repeat; ids do not.
+    # Kaldi text may end in a note such as "(laughs)", or in "WORD(2)". Words repeat; ids do not.
     ids = [m[1] for _, line in lines if (m := _TRN_ID.search(line)) and not line[: m.start()][-1:].strip()]
     if len(ids) <= len(lines) / 2:
         return False
     firsts = {line.split()[0] for _, line in lines}
-    return len(firsts) < len(lines) or len(set(ids)) == len(lines)
+    if len(firsts) < len(lines) or len(set(ids)) < len(ids):
+        return len(firsts) < len(lines)
+    # Either column could be the ids. Ids nearly always hold a digit or an underscore; words seldom do.
+    first_score, last_score = (sum(map(bool, map(_ID_LIKE.search, c))) / len(c) for c in (firsts, ids))
+    return last_score >= first_score
 
 
 def _trn_rows(lines: _Lines, path: PathLike, problems: Problems) -> Iterator[tuple[int, str, str]]:
