@@ -12,6 +12,11 @@ def congruence(rows: Array, matrices: Array) -> Array:
     return einsum("...jl,ij->...il", einsum("...jk,lk->...jl", matrices, rows), rows)
 
 
+def symmetrise(matrices: Array) -> Array:
+    """Removes the asymmetry that rounding leaves in matrices [..., d, d]."""
+    return (matrices + matrices.mT) / 2
+
+
 def roots(covariance: Array) -> tuple[Array, Array]:
     """The Cholesky factor L of a matrix [d, d], and its inverse, which whitens."""
     factor = jnp.linalg.cholesky(covariance)
