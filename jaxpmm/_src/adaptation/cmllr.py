@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.adaptation import rows
+from jaxpmm._src.adaptation import products, rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians.model import Gaussians
@@ -22,7 +22,7 @@ def statistics(frames: Array, occupancy: Array, parameters: Array) -> TransformS
     extended = rows.extend(frames)
     pull, coefficients = parameters[:, 1 : extended.shape[1]], -2 * parameters[:, extended.shape[1] :]
     return TransformStats(
-        occupancy.sum(), einsum("tj,ta->ja", pull, extended), rows.weighted_outer_products(coefficients, extended)
+        occupancy.sum(), einsum("tj,ta->ja", pull, extended), products.weighted_sum(coefficients, extended)
     )
 
 

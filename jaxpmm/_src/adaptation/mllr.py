@@ -6,7 +6,7 @@ their occupancies and frames, and their `means` [M, d] and `coefficients` [M, n]
 
 import jax.numpy as jnp
 
-from jaxpmm._src.adaptation import rows
+from jaxpmm._src.adaptation import products, rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array, einsum
 
@@ -14,7 +14,7 @@ from jaxpmm._src.arrays import Array, einsum
 def mean_statistics(count: Array, pull: Array, means: Array, coefficients: Array) -> TransformStats:
     """The statistics of mean' = A mean + b, whose Q has no Jacobian. `pull` [M, d] is P times `first`."""
     extended = rows.extend(means)
-    second = rows.weighted_outer_products(count[:, None] * coefficients, extended)
+    second = products.weighted_sum(count[:, None] * coefficients, extended)
     return TransformStats(count.sum(), einsum("mj,ma->ja", pull, extended), second)
 
 
@@ -28,8 +28,8 @@ def centring_statistics(count: Array, first: Array, means: Array, coefficients: 
     """What moves CMLLR's `second` from sums over frames o to sums over residuals o - mean."""
     average = first / jnp.where(count > 0, count, 1)[:, None]
     weights = count[:, None] * coefficients
-    second = rows.weighted_outer_products(weights, rows.extend(average - means))
-    second -= rows.weighted_outer_products(weights, rows.extend(average))
+    second = products.weighted_sum(weights, rows.extend(average - means))
+    second -= products.weighted_sum(weights, rows.extend(average))
     return TransformStats(jnp.zeros_like(count.sum()), jnp.zeros_like(second[0, :-1]), second)
 
 

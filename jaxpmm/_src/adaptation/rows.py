@@ -63,21 +63,6 @@ def free_entries(form: str, dimension: int, blocks: int = 3) -> np.ndarray:
     return free
 
 
-def weighted_outer_products(weights: Array, vectors: Array) -> Array:
-    """sum_t weights[t, i] v_t v_t' for weights [T, n] and vectors [T, D], as [n, D, D].
-
-    This product is nearly all the cost of adaptation. By symmetry it needs only half of the
-    wrapped diagonals, v[a] v[a + shift], and those are products of whole rows, which vectorise.
-    """
-    size = vectors.shape[-1]
-    index = np.arange(size)
-    # Without the barrier XLA fuses the gather into the product, which then runs one element at a time.
-    shifted = jax.lax.optimization_barrier(vectors.T[(np.arange(size // 2 + 1)[:, None] + index) % size])
-    packed = einsum("pt,ti->pi", (shifted * vectors.T).reshape(-1, len(vectors)), weights)
-    position = (index - index[:, None]) % size * size + index[:, None]
-    return packed[np.minimum(position, position.T)].transpose(2, 0, 1)
-
-
 def expand(stats: TransformStats, matrices: Array) -> Array:
     """Every G_jk, [d, d, D, D]."""
     return einsum("ijk,iab->jkab", matrices, stats.second)
