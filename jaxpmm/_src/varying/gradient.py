@@ -1,0 +1,246 @@
+"""The gradient of a discriminative criterion in the projections (Sim, 2006, chapter 7).
+
+At fixed occupancies the criterion moves as `sum_m theta_m . D_m`, where D are the signed
+discriminative sums. The *direct* gradient comes through the rows in D. The *complete* gradient adds
+the path through theta, taken as the ML update from the rows of the reference. So one pass gathers
+both sums, `statistics_cotangent` differentiates the update, and a second pass carries the result
+back to the rows and from there to B and Z.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxpmm._src.arrays import Array, einsum, pytree
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians import pairs
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.gaussians.stats import Stats
+from jaxpmm._src.precision import linalg
+from jaxpmm._src.precision.clusters import map_components
+from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.precision.statistics import NO_COUNT, per_frame
+from jaxpmm._src.varying import projection
+from jaxpmm._src.varying.centroids import SparsePosteriors
+from jaxpmm._src.varying.scaled import equivalent_stats, form_of, ml_stats, varying_model
+from jaxpmm._src.varying.trajectory import Trajectory, lay_out
+
+_TILE = 2048
+# The most values of phi's cotangent that are held at once.
+_BUDGET = 1 << 25
+_SOLVER_STEPS = 40
+
+
+@pytree
+class Gradient:
+    """The gradient over some frames. Those of different chunks add.
+
+    Attributes:
+      total: For each of the trajectory's projections, p - n: the gradient.
+      magnitude: p + n, where p and n sum the positive and the negative contributions of the frames
+        on which a centroid survives.
+      count: [C], the sum of each centroid's posteriors.
+      frames: How many frames there were.
+    """
+
+    total: dict[str, Array]
+    magnitude: dict[str, Array]
+    count: Array
+    frames: int
+
+    def __add__(self, other: "Gradient") -> "Gradient":
+        return jax.tree.map(lambda a, b: a + b, self, other)
+
+
+def _through_coefficients(family: Family, basis: Array, coefficients: Array, slope: Array) -> Array:
+    """Turns a gradient in a block's coefficients [B, n] into one in the variances that they were fitted to.
+
+    The fit makes `tr(S_i P^-1)` equal those variances. By the implicit function theorem the answer
+    is `-H^-1 slope`, with `H_ij = tr(S_i P^-1 S_j P^-1)`. H is too large to form, so this runs
+    conjugate gradients, preconditioned by what is the exact inverse for STC, block-diagonal and
+    full precisions. A coefficient of exactly zero is taken to be unused, as in factored STC.
+    """
+    if isinstance(family, Diagonal):
+        return -slope * coefficients**2
+
+    def curvature(covariance: Array, direction: Array) -> Array:
+        return family.traces(basis, linalg.congruence(covariance, family.precision(basis, direction)))
+
+    covariances = family.covariance(basis, coefficients)
+    typical = covariances.mean(0)
+    gram = family.traces(basis, linalg.congruence(typical, family.matrices(basis)))
+    dual = linalg.solve_gram(gram, jnp.eye(len(gram), dtype=gram.dtype))
+
+    def solve(covariance: Array, coefficients: Array, slope: Array) -> Array:
+        used = coefficients != 0
+        mirrored = linalg.congruence(typical, family.precision(basis, coefficients))
+        return jax.scipy.sparse.linalg.cg(
+            lambda v: used * curvature(covariance, used * v),
+            used * slope,
+            M=lambda v: used * einsum("ij,j->i", dual, curvature(mirrored, einsum("ij,j->i", dual, used * v))),
+            tol=1e-4,
+            maxiter=_SOLVER_STEPS,
+        )[0]
+
+    # At unit length no slope can underflow in the solver.
+    size = jnp.abs(slope).max(1, keepdims=True)
+    return -size * jax.vmap(solve)(covariances, coefficients, slope / jnp.where(size > 0, size, 1))
+
+
+@functools.partial(jax.jit, static_argnames=("scaled", "approximate"))
+def statistics_cotangent(
+    mixtures: Mixtures,
+    ml_sums: Array,
+    discriminative_sums: Array,
+    floor: Array,
+    scaled: bool,
+    approximate: bool = False,
+    min_count: float | None = None,
+) -> Array:
+    """The gradient of the criterion in the ML sums, through `scaled.static_update`: [M, F].
+
+    The criterion is differentiated at the present model, which the update would move only a
+    little. Floored variances and components below `min_count` pass nothing back. Left out are the
+    basis, which is held fixed; any smoothing of the statistics; and, for a scaled model that is not
+    diagonal, the effect of the new precision on the best mean, which vanishes at z = 1.
+
+    Args:
+      mixtures: The present model.
+      ml_sums: [M, F], of the reference pairs under `varying_model(mixtures, scaled, approximate)`.
+      discriminative_sums: [M, F], of the signed pairs under the same.
+      floor: [d, d], the variance floor.
+      scaled: Whether the rows carry a precision scale.
+      approximate: Whether the means follow approximate pMPE.
+      min_count: As for the update; the default is the family's.
+    """
+    gaussians, family = mixtures.gaussians, mixtures.gaussians.family
+    if form_of(gaussians, ml_sums.shape[1]).scaled != scaled:
+        raise InputError(f"the ML sums were not gathered with scaled={scaled}")
+    count = ml_sums[:, 0]
+    active = (count >= (family.min_count if min_count is None else min_count)) & (count > NO_COUNT)
+
+    def slopes(basis: Array, means: Array, coefficients: Array, signed: Stats) -> tuple[Array, Array]:
+        pull = signed.first - signed.count[:, None] * means
+        midway = signed.first - 0.5 * signed.count[:, None] * means
+        scatter = signed.second - jax.jvp(lambda o: family.project(basis, o), (means,), (midway,))[1]
+        variances = family.variances(basis, coefficients)
+        slope = _through_coefficients(family, basis, coefficients, 0.5 * (signed.count[:, None] * variances - scatter))
+        return family.multiply(basis, coefficients, pull), slope * variances if family.semidefinite else slope
+
+    def moments(basis: Array, coefficients: Array, stats: Stats) -> tuple[Array, Array]:
+        means = family.fit_means(basis, coefficients, stats.first)
+        return means, stats.second - family.project(basis, stats.first) + family.project(basis, stats.first - means)
+
+    def floored(basis: Array, coefficients: Array, variances: Array) -> Array:
+        variances = family.floor_variances(basis, coefficients, variances, floor)
+        # In logarithms, a scale common to all frames has no gradient even when the model lags its ML estimate.
+        return jnp.log(jnp.maximum(variances, NO_COUNT)) if family.semidefinite else variances
+
+    def estimate(sums: Array) -> tuple[Array, Array]:
+        stats = per_frame(ml_stats(gaussians, jnp.where(active[:, None], sums, 0), approximate))
+        means, variances = map_components(moments, gaussians, gaussians.coefficients, stats)
+        if tied := family.num_tied(gaussians.basis[0]):
+            weights = jnp.where(active, count, 0)[:, None]
+            pool = functools.partial(
+                jax.ops.segment_sum, segment_ids=gaussians.groups, num_segments=len(gaussians.basis)
+            )
+            pooled = pool(weights * variances[:, -tied:]) / jnp.maximum(pool(weights), NO_COUNT)
+            variances = variances.at[:, -tied:].set(pooled[gaussians.groups])
+        return means, map_components(floored, gaussians, gaussians.coefficients, variances)
+
+    signed = equivalent_stats(gaussians, discriminative_sums)
+    cotangents = map_components(slopes, gaussians, gaussians.means, gaussians.coefficients, signed)
+    return jax.vjp(estimate, ml_sums)[1](cotangents)[0]
+
+
+@jax.jit
+def pull_back_kernel(expand: Partial, rows: Array, group: Array, cotangent: Array) -> Array:
+    """Carries a cotangent of phi, [N, F], to the rows [N, D]."""
+    features, transpose = jax.vjp(lambda rows: expand(rows, group), rows)
+    return transpose(cotangent.astype(features.dtype))[0]
+
+
+def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tuple[int, np.ndarray, Pairs]]:
+    """Splits pairs into pieces of one group that fit the budget: the group, its frames, and its pairs among those."""
+    most = _BUDGET // model.parameters.shape[1]
+    if model.num_groups == 1 and num_frames <= most:
+        yield 0, np.arange(num_frames), weighted
+        return
+    # Splitting by state, not by time, keeps the blocks of each state full.
+    groups = np.zeros(model.num_states, int)
+    groups[np.asarray(model.states)[model.live]] = np.asarray(model.groups)[model.live]
+    for group in range(model.num_groups):
+        chosen = np.flatnonzero(groups[weighted.states] == group)
+        chosen = chosen[np.argsort(weighted.states[chosen], kind="stable")]
+        for start in range(0, len(chosen), most):
+            piece = weighted.where(chosen[start : start + most])
+            frames, places = np.unique(piece.frames, return_inverse=True)
+            yield group, frames, piece._replace(frames=places.astype(np.int32))
+
+
+def _row_gradient(model: LinearModel, rows: np.ndarray, weighted: Pairs, values: Array) -> np.ndarray:
+    """The gradient of `sum(values * pairs.accumulate(model, rows, weighted))` in the rows, at fixed occupancies."""
+    gradient = np.zeros_like(rows)
+    for group, frames, piece in _pieces(model, weighted, len(rows)):
+        chosen = rows[frames]
+        cotangent = pairs.average(model, chosen, piece, values)
+        for start in range(0, len(frames), _TILE):
+            tile = np.arange(start, start + _TILE)  # The last tile is padded with the last frame.
+            part = pull_back_kernel(
+                model.expand, chosen.take(tile, 0, mode="clip"), group, cotangent.take(tile, 0, mode="clip")
+            )
+            gradient[frames[start : start + _TILE]] += np.asarray(part)[: len(frames) - start]
+    return gradient
+
+
+def projection_gradient(
+    trajectory: Trajectory,
+    mixtures: Mixtures,
+    frames: np.ndarray,
+    offsets: np.ndarray,
+    posteriors: SparsePosteriors | None,
+    rows: np.ndarray,
+    discriminative: Pairs,
+    reference: Pairs | None = None,
+    cotangent: Array | None = None,
+) -> Gradient:
+    """The gradient of one chunk of utterances.
+
+    Args:
+      trajectory: The present projections.
+      mixtures: The present static model.
+      frames: [T, d], the observations.
+      offsets: [U + 1], where each utterance starts, and T.
+      posteriors: The centroids' posteriors, or None to select them again.
+      rows: `vary(trajectory, frames, offsets, posteriors)`.
+      discriminative: Pairs whose weights are the criterion's gradient in their scores.
+      reference: The pairs of the ML sums. Only the complete gradient reads them.
+      cotangent: From `statistics_cotangent`, or None for the direct gradient.
+    """
+    dimension = frames.shape[1]
+    if rows.shape != (len(frames), dimension * (1 + trajectory.scaled)):
+        raise InputError(f"rows of shape {rows.shape} were not made from these frames by this trajectory")
+    form = None if cotangent is None else form_of(mixtures.gaussians, cotangent.shape[1])
+    model = varying_model(mixtures, trajectory.scaled, form is not None and form.approximate)
+    gradient = _row_gradient(model, rows, discriminative, model.parameters)
+    if cotangent is not None:
+        if reference is None or form is None or form.scaled != trajectory.scaled:
+            raise InputError("the complete gradient needs the reference pairs, and a cotangent for this trajectory")
+        gradient += _row_gradient(model, rows, reference, cotangent[:, : model.parameters.shape[1]])
+
+    layout = lay_out(trajectory, frames, offsets, posteriors)
+    total, magnitude = {}, {}
+    if trajectory.shift is not None:
+        total["shift"], magnitude["shift"] = projection.transpose(layout, -gradient[:, :dimension])
+    if trajectory.scale is not None:
+        free = rows[:, dimension:] > np.float32(trajectory.options.scale_floor)
+        total["scale"], magnitude["scale"] = projection.transpose(layout, free * gradient[:, dimension:])
+    count = np.bincount(layout.owners, layout.posteriors.sum(1), len(trajectory.centroids.means))
+    return Gradient(total, magnitude, count, len(frames))

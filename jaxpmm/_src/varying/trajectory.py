@@ -1,0 +1,169 @@
+"""The shift and the precision scale of each frame: `b_t = B h_t` and `z_t = max(1 + Z h_t, floor)`.
+
+See Sim (2006), chapter 7. `h_t` holds the centroids' posteriors around frame t.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpmm._src.arrays import STATIC, Array, pytree
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.varying import projection
+from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors, select
+
+# The first and last frame, relative to t, of each block of posteriors that is averaged.
+_CONTEXTS = ((-9, -6), (-5, -3), (-2, -1), (0, 0), (1, 2), (3, 5), (6, 9))
+
+
+@dataclasses.dataclass(frozen=True)
+class TrajectoryOptions:
+    """What `h_t` holds.
+
+    Attributes:
+      context_expansion: Append the mean posteriors over frames {1, 2}, {3..5} and {6..9} on each side.
+        Frames beyond the utterance count as zero.
+      offset_features: Replace each posterior h by `h [posterior_scale, (o - mean) / deviation]`.
+      posterior_scale: Keeps the one plain posterior from being drowned by its d offsets, since the
+        step rule moves every element about equally.
+      best_clusters: See `centroids.select`, as for the next two.
+      threshold: The least posterior.
+      keep: The most posteriors in a frame.
+      scale_floor: The least z.
+    """
+
+    context_expansion: bool = True
+    offset_features: bool = True
+    posterior_scale: float = 5.0
+    best_clusters: int = 5
+    threshold: float = 0.1
+    keep: int = 4
+    scale_floor: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale_floor < 1:
+            raise InputError(f"the floor of the precision scale must lie between 0 and 1, not {self.scale_floor}")
+
+    @property
+    def contexts(self) -> tuple[tuple[int, int], ...]:
+        return _CONTEXTS if self.context_expansion else ((0, 0),)
+
+
+@pytree
+class Trajectory:
+    """The time-varying part of a model.
+
+    A projection is [C, W, X d]. For each centroid it maps W = 1 posterior, or W = 1 + d offset
+    features, to d values in each of X = 1 or 7 contexts.
+
+    Attributes:
+      centroids: The C centroids.
+      shift: B, or None without fMPE.
+      scale: Z, or None without pMPE.
+      options: What the projections read.
+    """
+
+    centroids: Centroids
+    shift: Array | None
+    scale: Array | None
+    options: TrajectoryOptions = dataclasses.field(metadata=STATIC)
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the rows of `vary` carry a precision scale."""
+        return self.scale is not None
+
+    @property
+    def projections(self) -> dict[str, Array]:
+        """Those of "shift" and "scale" that are present: the parameters to train."""
+        return {name: value for name, value in (("shift", self.shift), ("scale", self.scale)) if value is not None}
+
+    @property
+    def projection_shape(self) -> tuple[int, int, int]:
+        count, dimension = self.centroids.means.shape
+        return count, 1 + dimension * self.options.offset_features, len(self.options.contexts) * dimension
+
+
+def zero_trajectory(
+    centroids: Centroids, shift: bool = True, scale: bool = False, options: TrajectoryOptions | None = None
+) -> Trajectory:
+    """A trajectory that changes nothing yet, with B (fMPE), Z (pMPE) or both."""
+    return extend(Trajectory(centroids, None, None, options or TrajectoryOptions()), shift, scale)
+
+
+def extend(trajectory: Trajectory, shift: bool = False, scale: bool = False) -> Trajectory:
+    """Adds the named projections, at zero, where they are missing: for example pMPE after fMPE."""
+    zeros: dict[str, Any] = {
+        name: np.zeros(trajectory.projection_shape, np.float32)
+        for name, wanted in (("shift", shift), ("scale", scale))
+        if wanted and name not in trajectory.projections
+    }
+    return dataclasses.replace(trajectory, **zeros)
+
+
+def posteriors_of(trajectory: Trajectory, frames: np.ndarray) -> SparsePosteriors:
+    """`centroids.select` with the trajectory's own settings."""
+    options = trajectory.options
+    return select(trajectory.centroids, frames, options.best_clusters, options.threshold, options.keep)
+
+
+def lay_out(
+    trajectory: Trajectory, frames: np.ndarray, offsets: np.ndarray, posteriors: SparsePosteriors | None = None
+) -> projection.Layout:
+    """`h_t` for all frames, in the sparse form that the projections read."""
+    options = trajectory.options
+    return projection.lay_out(
+        trajectory.centroids,
+        frames,
+        offsets,
+        posteriors_of(trajectory, frames) if posteriors is None else posteriors,
+        options.contexts,
+        options.posterior_scale if options.offset_features else None,
+    )
+
+
+def vary(
+    trajectory: Trajectory, frames: np.ndarray, offsets: np.ndarray, posteriors: SparsePosteriors | None = None
+) -> np.ndarray:
+    """The rows that `scaled.varying_model` scores.
+
+    Args:
+      trajectory: The projections.
+      frames: [T, d], the observations o.
+      offsets: [U + 1], where each utterance starts, and T. Context stays within an utterance.
+      posteriors: `posteriors_of(trajectory, frames)`, if they are at hand.
+
+    Returns:
+      y = o - b, [T, d], when there is no Z; else [y, z], [T, 2 d].
+    """
+    layout = lay_out(trajectory, frames, offsets, posteriors)
+    shifted = layout.frames
+    if trajectory.shift is not None:
+        shifted = shifted - projection.apply(layout, trajectory.shift)
+    if trajectory.scale is None:
+        return shifted
+    scale = np.maximum(1 + projection.apply(layout, trajectory.scale), np.float32(trajectory.options.scale_floor))
+    return np.hstack([shifted, scale])
+
+
+def flatten(trajectory: Trajectory) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays by name, and the options in a form that JSON can hold."""
+    arrays = {f"centroids.{name}": value for name, value in vars(trajectory.centroids).items()} | trajectory.projections
+    return {name: np.asarray(value) for name, value in arrays.items()}, dataclasses.asdict(trajectory.options)
+
+
+def unflatten(arrays: Mapping[str, np.ndarray], options: Mapping[str, Any]) -> Trajectory:
+    """The inverse of `flatten`."""
+    try:
+        centroids = Centroids(*(arrays[f"centroids.{field.name}"] for field in dataclasses.fields(Centroids)))
+        trajectory = Trajectory(centroids, arrays.get("shift"), arrays.get("scale"), TrajectoryOptions(**options))
+    except KeyError as error:
+        raise InputError(f"the saved trajectory lacks the array {error}") from None
+    except TypeError as error:
+        raise InputError(f"the saved trajectory has a bad option: {error}") from None
+    for name, value in trajectory.projections.items():
+        if value.shape != trajectory.projection_shape:
+            raise InputError(f"the saved {name} projection has shape {value.shape}, not {trajectory.projection_shape}")
+    return trajectory

@@ -1,0 +1,149 @@
+"""Time-varying mixture weights, which Sim (2006) leaves as future work.
+
+Each state has one weight vector for each context: the cluster of the acoustic space that was best
+`lag` frames earlier. The first `lag` frames of an utterance have a context of their own. So the
+weights depend on the past alone, and sum to one in every frame.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxpmm._src.arrays import STATIC, Array, pytree
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.varying import centroids, projection
+
+_ITERATIONS = 50
+_LEAST_WEIGHT = 1e-5
+
+
+@pytree
+class VaryingWeights:
+    """Weights in J contexts: J - 1 clusters, then the start of an utterance.
+
+    Attributes:
+      means: [J - 1, d], the clusters.
+      precisions: [J - 1, d], their inverse variances.
+      log_ratios: [M, J], each weight over its static one. `weighted_model` normalises the products, so
+        the static weights may still be trained.
+      lag: How many frames back the context lies.
+    """
+
+    means: Array
+    precisions: Array
+    log_ratios: Array
+    lag: int = dataclasses.field(metadata=STATIC)
+
+
+def static_weights(
+    mixtures: Mixtures, occupancy: Array, clusters: int = 15, lag: int = 3, seed: int = 0
+) -> VaryingWeights:
+    """Makes the contexts from the components and their `occupancy` [M]. The weights do not vary yet."""
+    if lag < 1:
+        raise InputError(f"the context of the mixture weights must lie at least 1 frame back, not {lag}")
+    made = centroids.make_centroids(mixtures, occupancy, "clusters", clusters, seed)
+    log_ratios = np.zeros((len(mixtures.states), len(made.means) + 1), np.float32)
+    return VaryingWeights(made.means, made.precisions, log_ratios, lag)
+
+
+def with_contexts(weights: VaryingWeights, frames: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Appends each frame's context to `rows` [T, D]: the observations `frames` [T, d], or what `vary` made of them."""
+    best = centroids.nearest_clusters(weights.means, weights.precisions, frames, 1)[:, 0]
+    earlier = np.arange(len(frames)) - weights.lag
+    inside = earlier >= projection.utterance_bounds(offsets, len(frames))[:, 0]
+    contexts = np.where(inside, best[np.maximum(earlier, 0)], len(weights.means))
+    return np.hstack([rows, contexts[:, None].astype(rows.dtype)])
+
+
+def _one_hot(contexts: Array, rows: Array, group: Array) -> Array:
+    return (rows[..., -1:] == contexts).astype(rows.dtype)
+
+
+def _expand(inner: Partial, contexts: Array, rows: Array, group: Array) -> Array:
+    return jnp.concatenate([inner(rows[..., :-1], group), _one_hot(contexts, rows, group)], -1)
+
+
+def observe_contexts(weights: VaryingWeights) -> Partial:
+    """The `observe` for which `pairs.accumulate` gives only the counts [M, J] that `update_weights` needs."""
+    return Partial(_one_hot, jnp.arange(weights.log_ratios.shape[1]))
+
+
+def _normalised(mixtures: Mixtures, weights: Array) -> Array:
+    totals = jax.ops.segment_sum(weights, mixtures.states, mixtures.num_states)[mixtures.states]
+    return weights / jnp.where(totals > 0, totals, 1)
+
+
+def mixture_weights(mixtures: Mixtures, weights: VaryingWeights) -> Array:
+    """Each component's weight in each context, [M, J]; zero in a spare slot."""
+    return _normalised(mixtures, jnp.exp(mixtures.log_weights[:, None] + weights.log_ratios))
+
+
+def _log_ratios(mixtures: Mixtures, values: Array) -> Array:
+    live = jnp.isfinite(mixtures.log_weights)[:, None]
+    return jnp.where(live, jnp.log(values) - mixtures.log_weights[:, None], 0)
+
+
+@jax.jit
+def weighted_model(model: LinearModel, mixtures: Mixtures, weights: VaryingWeights) -> LinearModel:
+    """Gives `model`, any linear form of `mixtures`, these weights. It scores the rows of `with_contexts`.
+
+    phi gains J columns, the context one-hot. So of the sums [M, F + J] that `pairs.accumulate` gives,
+    the first F columns are those of `model` and the last J are the counts in each context.
+    """
+    log_ratios = _log_ratios(mixtures, mixture_weights(mixtures, weights))
+    return dataclasses.replace(
+        model,
+        parameters=jnp.concatenate([model.parameters, log_ratios], -1),
+        expand=Partial(_expand, model.expand, jnp.arange(log_ratios.shape[1])),
+    )
+
+
+@jax.jit
+def update_weights(
+    mixtures: Mixtures,
+    weights: VaryingWeights,
+    numerator: Array,
+    denominator: Array | None = None,
+    smoothing: float = 20.0,
+) -> VaryingWeights:
+    """Estimates the weights by ML or, given a denominator, by the EBW iteration for mixture weights.
+
+    Args:
+      mixtures: Gives the static weights.
+      weights: Those under which the sums were gathered.
+      numerator: Sums whose last J columns are the counts in each context.
+      denominator: The same for the competitors, with positive weights; or None for ML.
+      smoothing: How many frames of the static weights each state gets in each context.
+    """
+    contexts = weights.log_ratios.shape[1]
+    old = mixture_weights(mixtures, weights)
+    counts = numerator[:, -contexts:] + smoothing * jnp.exp(mixtures.log_weights)[:, None]
+    # A state that a context never saw keeps its weights.
+    seen = jax.ops.segment_sum(counts, mixtures.states, mixtures.num_states)[mixtures.states] > 0
+    counts = jnp.where(seen, counts, old)
+    new = _normalised(mixtures, counts)
+    if denominator is not None:
+        pressure = jnp.where(seen & (old > 0), denominator[:, -contexts:] / jnp.where(old > 0, old, 1), 0)
+        slack = jax.ops.segment_max(pressure, mixtures.states, mixtures.num_states)[mixtures.states] - pressure
+        new = jax.lax.fori_loop(0, _ITERATIONS, lambda _, now: _normalised(mixtures, counts + slack * now), old)
+    return dataclasses.replace(weights, log_ratios=_log_ratios(mixtures, jnp.maximum(new, _LEAST_WEIGHT)))
+
+
+def flatten(weights: VaryingWeights) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays by name, and the options in a form that JSON can hold."""
+    return {name: np.asarray(value) for name, value in vars(weights).items() if name != "lag"}, {"lag": weights.lag}
+
+
+def unflatten(arrays: Mapping[str, np.ndarray], options: Mapping[str, Any]) -> VaryingWeights:
+    """The inverse of `flatten`."""
+    try:
+        return VaryingWeights(arrays["means"], arrays["precisions"], arrays["log_ratios"], options["lag"])
+    except KeyError as error:
+        raise InputError(f"the saved time-varying weights lack {error}") from None
