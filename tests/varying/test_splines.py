@@ -238,7 +238,7 @@ def test_degenerate_data_leaves_a_valid_model(trouble):
         mixtures, splines, info = update_splines(
             mixtures, splines, lambda: [batch], 1e-3, variances=True, ridge=0.0, smoothing=0.0
         )
-    chex.assert_tree_all_finite(jax.device_get((mixtures.gaussians, splines, info)))
+    chex.assert_tree_all_finite(jax.device_get((mixtures.gaussians, splines, vars(info))))
     assert 0 < np.min(mixtures.gaussians.coefficients) <= np.max(mixtures.gaussians.coefficients) <= 1001
     np.testing.assert_allclose(np.bincount(STATES, np.exp(mixtures.log_weights)), 1, rtol=1e-5)
     scales = np.einsum("tdk,cdk->tcd", scipy_basis(splines, conditioning), splines.scales)
@@ -272,14 +272,13 @@ def test_one_spline_for_all_is_the_precision_weighted_average():
 
 def test_scoring_updates_and_sharing_lower_for_accelerators():
     mixtures, splines, frames, conditioning = make()
-    members = spline_scores.state_members(mixtures)
 
     def everything(mixtures, splines, frames, conditioning):
         model, phi = curves(mixtures, splines), basis(splines, conditioning)
         occupancy = jax.nn.softmax(spline_scores.component_scores(model, frames.T, phi), 0)
         parts = spline_steps.terms(model, model, frames.T, phi, occupancy, occupancy)
         return (
-            spline_scores.tile_scores(model, splines, members, frames, conditioning),
+            spline_scores.tile_scores(model, splines, mixtures.states, S, frames, conditioning),
             spline_steps.update_offsets(mixtures, splines, spline_steps.offset_statistics(parts, phi), 0.1),
             spline_steps.update_scales(splines, spline_steps.scale_statistics(parts, phi), 0.1),
             spline_steps.update_mixtures(mixtures, spline_steps.gaussian_statistics(parts, phi), 0.1),

@@ -54,7 +54,7 @@ class FeatureOptions:
     min_pitch: float = 50.0
     max_pitch: float = 400.0
     suppress_noise: bool = False
-    max_suppression_db: float = 15.0
+    max_suppression_db: float = 10.0
     snr: bool = False
 
     def __post_init__(self) -> None:

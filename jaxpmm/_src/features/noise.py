@@ -9,8 +9,7 @@ _SMOOTHING_MS = 70.0
 _MINIMUM_WINDOW_MS = 2000.0
 _NOISE_MEMORY_MS = 250.0
 # Speech is taken to be present where the smoothed power is this many times its local minimum.
-_PRESENCE_RATIO = 4.0
-_PRESENCE_MEMORY = 0.2
+_PRESENCE_RATIO = 3.0
 _PRIOR_SNR_MEMORY = 0.9
 
 # Numba has no exponential integral, so exp(E1(v)) is tabulated. Times v it is smooth down to 0.
@@ -22,31 +21,30 @@ _SCALED_EXP_E1 = _GRID * np.exp(scipy.special.exp1(_GRID))
 def track(powers: np.ndarray, frame_shift_ms: float) -> np.ndarray:
     """The noise power [T, B] under positive `powers` [T, B], by minima-controlled recursive averaging (MCRA).
 
-    The estimate is a running mean of the power that pauses while speech is present. The whole utterance is at
-    hand, so the smoothing and the search for minima look both ways. A tenth of a second of noise, anywhere in
-    the first second, is then enough to start from.
+    The estimate is a recursive mean of the power over the frames in which speech is absent. The whole
+    utterance is at hand, so the mean and the search for minima look both ways, and no leading silence is needed.
     """
     smoothing, window = (int(ms / frame_shift_ms) | 1 for ms in (_SMOOTHING_MS, _MINIMUM_WINDOW_MS))
     # Not a running sum, whose rounding errors from loud frames would swamp silent ones.
     smoothed = scipy.ndimage.correlate1d(powers, np.full(smoothing, 1 / smoothing), axis=0)
-    present = smoothed > _PRESENCE_RATIO * scipy.ndimage.minimum_filter1d(smoothed, window, axis=0)
-    # Start from the earliest frames without speech. Each filter has one at least: its overall minimum.
-    early = ~present & (np.cumsum(~present, 0, np.int32) <= max(1, _NOISE_MEMORY_MS / frame_shift_ms))
-    start = powers.mean(0, np.float64, where=early)
-    return _average(powers, present, start, np.exp(-frame_shift_ms / _NOISE_MEMORY_MS))
+    minimum = scipy.ndimage.minimum_filter1d(smoothed, window, axis=0)
+    absent = smoothed <= _PRESENCE_RATIO * minimum
+    # The minimum stands in where no pause is near.
+    weights = np.where(absent, np.float32(1), np.float32(1e-4))
+    memory = np.exp(-frame_shift_ms / _NOISE_MEMORY_MS)
+    return _decaying_sum(weights * np.where(absent, powers, minimum), memory) / _decaying_sum(weights, memory)
 
 
 @numba.njit(cache=True, nogil=True)
-def _average(powers: np.ndarray, present: np.ndarray, noise: np.ndarray, memory: float) -> np.ndarray:
-    out = np.empty(powers.shape, np.float32)
-    presence = np.zeros(len(noise))
-    for t in range(len(powers)):
-        for b in range(len(noise)):
-            # Rises at once, so that the onset of a loud word does not leak into the noise.
-            presence[b] = 1.0 if present[t, b] else _PRESENCE_MEMORY * presence[b]
-            noise[b] += (1 - memory) * (1 - presence[b]) * (powers[t, b] - noise[b])
-            out[t, b] = noise[b]
-    return out
+def _decaying_sum(values: np.ndarray, memory: float) -> np.ndarray:
+    """Replaces `values` [T, B] by sums in which a frame k steps away, on either side, counts about `memory`^k."""
+    for t in range(1, len(values)):
+        for b in range(values.shape[1]):
+            values[t, b] += memory * values[t - 1, b]
+    for t in range(len(values) - 2, -1, -1):
+        for b in range(values.shape[1]):
+            values[t, b] += memory * values[t + 1, b]
+    return values
 
 
 def suppress(powers: np.ndarray, noise: np.ndarray, max_suppression_db: float) -> np.ndarray:

@@ -15,7 +15,8 @@ DIM = 3
 
 _RATE = 4000
 # Pitch lies in the low harmonics. Without the others, the correlation is smooth enough to interpolate.
-_BAND_PASS = scipy.signal.butter(3, [30, 1000], "bandpass", fs=_RATE, output="sos").astype(np.float32)
+# The lower edge weakens mains hum; a voice below it still shows its period in its harmonics.
+_BAND_PASS = scipy.signal.butter(3, [90, 1000], "bandpass", fs=_RATE, output="sos").astype(np.float32)
 _WINDOW = 100
 _LAG_RATIO = 1.01
 # A multiple of the period correlates as well as the period, so a lag costs this much a second.
@@ -23,6 +24,8 @@ _LAG_COST = 10.0
 _JUMP_COST = 4.0
 _LONGEST_JUMP = 24
 _VOICED = 0.6
+# Enough of the search's ballast that a faint hum in a pause does not count as voiced.
+_VOICING_BALLAST = 0.03
 # Frames searched at a time, and how many more on each side let the path settle.
 _BLOCK, _MARGIN = 4000, 100
 _MEAN_WINDOW_MS = 1500.0
@@ -46,7 +49,7 @@ def track(
         products, energies = _correlate(signal, centres[first : start + _BLOCK + _MARGIN], whole)
         damped = (products / np.sqrt(energies + ballast)) @ interpolation
         path = _best_path(damped * (_LAG_COST * lags / _RATE - 1).astype(np.float32))
-        correlation = (products / np.sqrt(energies + 1) * interpolation.T[path]).sum(1)
+        correlation = (products / np.sqrt(energies + _VOICING_BALLAST * ballast) * interpolation.T[path]).sum(1)
         keep = slice(start - first, start - first + _BLOCK)
         frequency[start : start + _BLOCK] = _RATE / lags[path[keep]]
         voicing[start : start + _BLOCK] = np.clip(correlation[keep], -1, 1)

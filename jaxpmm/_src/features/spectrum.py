@@ -87,7 +87,8 @@ def mel_powers(
     powers = np.empty((len(banks), count, len(banks[0].weights)), np.float32)
     window = _povey_window(framing.length)
     # A few thousand samples tell utterances apart as well as all of them.
-    rng = np.random.default_rng([len(samples), zlib.crc32(samples[:: 1 + len(samples) // 4096].astype(np.float32))])
+    excerpt = samples[:: 1 + len(samples) // 4096].astype(np.float32)
+    rng = np.random.default_rng([len(samples), zlib.crc32(excerpt.tobytes())])
     buffer = np.zeros((min(count, _BLOCK), framing.fft_size), np.float32)
     for start in range(0, count, _BLOCK):
         frames = buffer[: count - start]
@@ -109,7 +110,7 @@ def _povey_window(length: int) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _cut_frames(samples: np.ndarray, shift: int, window: np.ndarray, preemphasis: float, out: np.ndarray) -> None:
+def _cut_frames(samples: np.ndarray, shift: int, window: np.ndarray, preemphasis: np.float32, out: np.ndarray) -> None:
     """Removes each frame's mean, pre-emphasises it and windows it. The window is zero at its first sample."""
     length = len(window)
     for t in range(len(out)):

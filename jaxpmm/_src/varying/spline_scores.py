@@ -1,6 +1,7 @@
 """Log-likelihoods under Gaussians that vary by splines: of every state, or of (frame, state) pairs."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -59,11 +60,14 @@ def component_scores(model: Curves, frames: Array, phi: Array) -> Array:
     return jax.lax.scan(step, start, (grouped(model.means), grouped(roots, 1), grouped(frames[None]), grouped(phi)))[0]
 
 
-@jax.jit
-def tile_scores(model: Curves, splines: Splines, members: Array, frames: Array, conditioning: Array) -> Array:
-    """The pure core of `state_scores`: [N, S], given each state's `members` [S, W], with -1 as padding."""
+@functools.partial(jax.jit, static_argnames="num_states")
+def tile_scores(
+    model: Curves, splines: Splines, states: Array, num_states: int, frames: Array, conditioning: Array
+) -> Array:
+    """The pure core of `state_scores`: [N, S], given the state of each component [M]."""
     scores = component_scores(model, frames.T, basis(splines, conditioning))
-    return logsumexp(jnp.where(members.T[..., None] >= 0, scores[members.T], -jnp.inf), 0).T
+    peak = jax.lax.stop_gradient(jax.ops.segment_max(scores, states, num_states))
+    return (peak + jnp.log(jax.ops.segment_sum(jnp.exp(scores - peak[states]), states, num_states))).T
 
 
 def state_members(mixtures: Mixtures) -> np.ndarray:
@@ -76,11 +80,12 @@ def state_scores(mixtures: Mixtures, splines: Splines, frames: np.ndarray, condi
 
     It works in tiles of one shape, so the number of frames never causes a compilation.
     """
-    model, members = curves(mixtures, splines), jnp.asarray(state_members(mixtures))
+    model, splines, states = jax.device_put((curves(mixtures, splines), splines, mixtures.states))
     scores = np.empty((len(frames), mixtures.num_states), model.means.dtype)
     for start in range(0, len(frames), _TILE):
         tile = (array.take(np.arange(start, start + _TILE), 0, mode="clip") for array in (frames, conditioning))
-        scores[start : start + _TILE] = np.asarray(tile_scores(model, splines, members, *tile))[: len(frames) - start]
+        part = tile_scores(model, splines, states, mixtures.num_states, *tile)
+        scores[start : start + _TILE] = np.asarray(part)[: len(frames) - start]
     return scores
 
 

@@ -47,7 +47,7 @@ def share_splines(
         weights = jnp.concatenate([precisions / 2 * splines.density, jnp.ones_like(scales) * splines.density], -1)
         weights *= (jnp.isfinite(mixtures.log_weights) * (1 if counts is None else counts))[:, None, None]
         by_dimension = points.swapaxes(0, 1), weights.swapaxes(0, 1), jax.random.split(key, dim)
-        centres, index = jax.lax.map(lambda each: _k_means(*each, clusters=clusters), by_dimension)
+        centres, index = jax.lax.map(lambda each: _k_means(clusters, *each), by_dimension)
         centres, index = centres.swapaxes(0, 1), index.T
     offsets, scales = jnp.split(centres, 2, -1)
     shared = dataclasses.replace(
@@ -56,7 +56,7 @@ def share_splines(
     return dataclasses.replace(mixtures, gaussians=gaussians), shared
 
 
-def _k_means(points: Array, weights: Array, key: Array, clusters: int) -> tuple[Array, Array]:
+def _k_means(clusters: int, points: Array, weights: Array, key: Array) -> tuple[Array, Array]:
     """Centres [C, F] and assignments [M] for `points` [M, F], each of whose coordinates has its own weight."""
 
     def seed(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:

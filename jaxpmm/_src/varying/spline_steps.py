@@ -80,8 +80,10 @@ def scale_statistics(parts: Terms, phi: Array) -> Array:
 def gaussian_statistics(parts: Terms, phi: Array) -> Array:
     """The sums of g, D, z^2 (g + D), z^2 residual and z^2 q: [..., M, d, 5]."""
     del phi  # Every step's statistics have one signature.
+    # As products, which XLA's CPU back end runs faster than sums.
+    ones = jnp.ones(parts.spread.shape[-1], parts.spread.dtype)
     weighted = (parts.scale**2 * values for values in (parts.count, parts.residual, parts.spread))
-    sums = jnp.broadcast_arrays(*(values.sum(-1) for values in (parts.occupancy, parts.damping, *weighted)))
+    sums = jnp.broadcast_arrays(*(einsum("...n,n->...", v, ones) for v in (parts.occupancy, parts.damping, *weighted)))
     return jnp.moveaxis(jnp.stack(sums, -1), 0, -2)
 
 

@@ -21,7 +21,8 @@ Batches = Callable[[], Iterable[tuple[np.ndarray, np.ndarray, Pairs, Pairs | Non
 Gather = Callable[[spline_steps.Terms, Array], Array]
 
 
-class SplineInfo(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SplineInfo:
     """What an iteration did.
 
     Attributes:
