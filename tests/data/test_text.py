@@ -189,3 +189,31 @@ def test_a_gzip_bomb_is_refused_before_its_end_is_reached(save, monkeypatch):
     monkeypatch.setattr(limits, "TEXT_BYTES", 2**20)
     with pytest.raises(InputError, match="limit"):
         text.read_lines(save(gzip.compress(b" " * 2**22) + b"a damaged end"), Problems())
+
+
+@pytest.mark.parametrize(
+    "content", ['"a"\t"0.5"\t"x y"\n', "a,0.5,x y\n,,\n", "a;0,5;x;y;;\n", '"a","0,5","x y"\n', "a ０．５ x y\n"]
+)
+def test_lexicons_from_spreadsheets(save, content):
+    assert read_lexicon(save(content)) == {"a": ((("x", "y"), 0.5),)}
+
+
+def test_quotes_and_commas_that_are_content_stay(save):
+    assert read_lexicon(save('a\t"a b "c\n'))["a"][0].phones == ('"a', "b", '"c')
+    assert read_transcripts(save('a,b "yes"\n')) == {"a,b": ('"yes"',)}
+    assert read_transcripts(save('a,"yes, no"\n', "table.csv")) == {"a": ("yes,", "no")}
+
+
+def test_doubtful_lexicon_lines_are_reported(save):
+    problems = Problems()
+    body = "".join(f"w{i}\tx\n" for i in range(40))
+    lexicon = read_lexicon(save("Word\tPhones\nNew York\tx\nz\tabout 0.5 x\n" + body), problems)
+    assert "New" not in lexicon
+    assert [(p.severity, p.line) for p in problems] == [("warning", 2), ("error", 3), ("warning", None)]
+    assert "Phones (line 1)" in list(problems)[-1].cause
+
+
+def test_a_stray_byte_spoils_only_itself_and_other_scripts_are_refused(save):
+    assert read_transcripts(save("a déjà ".encode() + b"\xe9")) == {"a": ("déjà", "é")}
+    with pytest.raises(InputError, match=r":2: .*save it as UTF-8"):
+        read_transcripts(save("a\nb добрый вечер\n".encode("cp1251")))

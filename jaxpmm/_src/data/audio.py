@@ -131,7 +131,7 @@ def _blocks(sound: soundfile.SoundFile, utterance: Utterance, first: int, last: 
         if not np.abs(block).max() < 1e6:
             raise InputError("the audio has samples that are NaN, infinite or far past full scale", utterance.source)
         channels = block.T if utterance.channel is None else [block[:, utterance.channel]]
-        yield sum(channels) * np.float32(FULL_SCALE / len(channels))
+        yield functools.reduce(np.add, channels) * np.float32(FULL_SCALE / len(channels))
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from jaxpmm._src.data.types import Lexicon, PathLike, Pronunciation
 from jaxpmm._src.errors import InputError
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)")
+_DECIMAL = re.compile(r"[-+−]?(\d*[.,．]\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)")
 _NON_SPEECH_PHONES = frozenset({"sil", "sp", "spn", "nsn"})
 
 _Rows = list[tuple[int, list[str]]]
@@ -26,19 +26,25 @@ def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
       problems: Where to record bad lines. Without it they are raised, as one InputError.
     """
     with collecting(problems) as problems:
-        rows = list(itertools.islice(text.read_rows(path, problems), limits.PRONUNCIATIONS + 1))
-        if len(rows) > limits.PRONUNCIATIONS:
+        records = list(itertools.islice(text.read_records(path, problems, guess_csv=True), limits.PRONUNCIATIONS + 1))
+        if len(records) > limits.PRONUNCIATIONS:
             raise InputError(f"more than the limit of {limits.PRONUNCIATIONS:,} pronunciations", path)
-        rows = _without_comments(rows)
+        rows = _without_comments([(line, record.split()) for line, record in records])
+        phrases = _phrases(records)
         one_is_probability = _one_is_probability(rows)
         entries: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
         non_speech = []
+        uses: dict[str, list[int]] = collections.defaultdict(list)
         for line, (word, *fields) in rows:
             word = _VARIANT.sub("", word)
             phones, probability = _pronunciation(fields, one_is_probability)
             if word.lower() in spelling.NON_WORDS:
                 continue
-            if not phones:
+            if line in phrases:
+                problems.warn(f"{phrases[line]!r} is left out, because a word cannot hold a space", path, line)
+            elif number := next(filter(_DECIMAL.fullmatch, phones), None):
+                problems.error(f"{word!r} has the number {number} among its phones", path, line)
+            elif not phones:
                 problems.error(f"the word {word!r} has no phones (spaces or tabs must part the fields)", path, line)
             elif len(phones) > limits.PHONES_IN_WORD:
                 problems.error(f"{word!r} has more than the limit of {limits.PHONES_IN_WORD} phones", path, line)
@@ -48,6 +54,11 @@ def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
                 non_speech.append(word)
             else:
                 entries[word][phones] = max(probability, entries[word].get(phones, 0.0))
+                for phone in phones:
+                    uses[phone].append(line)
+        # In a lexicon of any size, a phone that is used once is most likely a heading or a slip.
+        if len(entries) > 10 * len(uses) and (rare := [f"{p} (line {n[0]})" for p, n in uses.items() if len(n) == 1]):
+            problems.warn(f"these phones are used only once: {listing(rare)}", path)
         if non_speech:
             problems.warn(f"the garbage model takes the place of the entries for {listing(non_speech)}", path)
         if not entries:
@@ -74,6 +85,13 @@ def _without_comments(rows: _Rows) -> _Rows:
     rows = [(line, fields[: fields.index("#", 2)] if "#" in fields[2:-1] else fields) for line, fields in rows]
     phones = {phone for _, fields in rows if not fields[0].startswith("#") for phone in fields[1:]}
     return [(line, f) for line, f in rows if not f[0].startswith("#") or (f[1:] and phones.issuperset(f[2:] or f[1:]))]
+
+
+def _phrases(records: list[tuple[int, str]]) -> dict[int, str]:
+    """Where a tab ends the word on most lines, finds the lines on which several words come before it."""
+    cells = {line: record.split("\t")[0].split() for line, record in records if "\t" in record}
+    phrases = {line: " ".join(words) for line, words in cells.items() if len(words) > 1}
+    return phrases if len(cells) - len(phrases) > len(records) / 2 else {}
 
 
 def _one_is_probability(rows: _Rows) -> bool:

@@ -21,7 +21,7 @@ def babble(length: int, speech: Sequence[np.ndarray], talkers: int, rng: np.rand
     for _ in range(talkers):
         position = -int(rng.integers(SAMPLE_RATE))
         while position < length:
-            piece = _unit(speech[rng.integers(len(speech))][::-1])
+            piece = _unit(speech[int(rng.integers(len(speech)))][::-1])
             low, high = max(position, 0), min(position + len(piece), length)
             if low < high:
                 total[low:high] += piece[low - position : high - position]

@@ -15,12 +15,12 @@ _TAG = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+.+\+\+")
 
 def canonical(word: str) -> str:
     """One Unicode form, with plain apostrophes and hyphens."""
-    return word if word.isascii() else unicodedata.normalize("NFKC", word.translate(_TYPOGRAPHY))
+    return word if word.isascii() else unicodedata.normalize("NFC", word.translate(_TYPOGRAPHY))
 
 
 def fold(word: str) -> str:
-    """The form that all spellings of a word share, whatever their case."""
-    return canonical(canonical(word).casefold())
+    """The form that all spellings of a word share, whatever their case, width or ligatures."""
+    return canonical(unicodedata.normalize("NFKC", canonical(word)).casefold())
 
 
 def is_tag(word: str) -> bool:
@@ -71,4 +71,4 @@ class Speller:
         # Digits are left whole: 1.5 is not "1 5".
         if all(parts) and not any(character.isdigit() for character in bare):
             return [part for part in parts if part]
-        return bare.split()
+        return [bare]

@@ -1,11 +1,16 @@
 """The one place where bytes become lines: compression, encodings, line ends and white space."""
 
 import codecs
+import csv
 import gzip
 import math
+import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator
+
+import charset_normalizer
 
 from jaxpmm._src.data import limits
 from jaxpmm._src.data.problems import Problems
@@ -20,6 +25,9 @@ _MARKS = (
 # Byte-order marks (`cat` leaves them inside files), zero-width spaces, soft hyphens and DOS's end-of-file mark.
 _INVISIBLE = "\ufeff\u200b\u00ad\x1a"
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1b]")
+_QUOTED_CELL = re.compile(r'(?<![^\t])"((?:[^"\t]|"")*+)"(?![^\t])')
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # the bytes that "surrogateescape" could not decode
+_WINDOWS_1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 
 def read_lines(path: PathLike, problems: Problems) -> list[str]:
@@ -39,15 +47,30 @@ def read_lines(path: PathLike, problems: Problems) -> list[str]:
     return lines
 
 
-def read_rows(path: PathLike, problems: Problems) -> Iterator[tuple[int, list[str]]]:
-    """Yields the number and the fields of each line that is not blank."""
-    return ((n, fields) for n, line in enumerate(read_lines(path, problems), 1) if (fields := line.split()))
+def read_records(path: PathLike, problems: Problems, guess_csv: bool = False) -> Iterator[tuple[int, str]]:
+    """Yields the number and content of each line of a table that is not blank, less a spreadsheet's quotes.
+
+    The cells of a CSV file come parted by tabs. A file is CSV if its name says so or, with `guess_csv`, if the
+    first field of every line holds the separator. That is no guess to make about ids, which may hold commas.
+    """
+    lines = read_lines(path, problems)
+    separator = _separator(lines, os.fspath(path).lower().endswith(".csv"), guess_csv)
+    for n, line in enumerate(lines, 1):
+        if separator:
+            try:
+                line = "\t".join(next(csv.reader([line], delimiter=separator, strict=True)))
+            except csv.Error as error:
+                raise InputError(f"not a line of CSV: {error}", path, n) from None
+        elif '"' in line and "\t" in line.strip():
+            line = _QUOTED_CELL.sub(lambda cell: cell[1].replace('""', '"'), line)
+        if line := line.strip():
+            yield n, line
 
 
 def read_table(path: PathLike, problems: Problems) -> dict[str, tuple[int, str]]:
     """Reads `key value` lines as {key: (line number, value)}. The value keeps its inner spaces."""
-    rows = ((n, line.strip().split(None, 1)) for n, line in enumerate(read_lines(path, problems), 1))
-    return by_key(((n, row[0], "".join(row[1:])) for n, row in rows if row), path, problems)
+    rows = ((n, line.split(None, 1)) for n, line in read_records(path, problems))
+    return by_key(((n, key, "".join(value)) for n, (key, *value) in rows), path, problems)
 
 
 def by_key(rows: Iterable[tuple[int, str, str]], path: PathLike, problems: Problems) -> dict[str, tuple[int, str]]:
@@ -63,10 +86,31 @@ def by_key(rows: Iterable[tuple[int, str, str]], path: PathLike, problems: Probl
 
 def to_number(field: str) -> float:
     """Reads a number, with a decimal point or comma. Anything else gives NaN."""
+    if not field.isascii():
+        field = unicodedata.normalize("NFKC", field).replace("−", "-")
     try:
         return float(field.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def decode_line(line: bytes) -> str:
+    """Decodes UTF-8, or else Windows-1252. A stray byte does not spoil a line that is mostly UTF-8."""
+    content = line.decode("utf-8", "surrogateescape")
+    mended, stray = _NOT_UTF8.subn(lambda byte: _WINDOWS_1252[ord(byte[0]) - 0xDC00], content)
+    if stray and sum(not character.isascii() for character in content) < 2 * stray:
+        return "".join(_WINDOWS_1252[byte] for byte in line)
+    return mended
+
+
+def _separator(lines: list[str], is_csv: bool, guess: bool) -> str | None:
+    if is_csv:
+        first = re.search("[,;\t]", next(filter(str.strip, lines), ""))
+        return first[0] if first else None
+    for separator in ";," if guess else "":  # semicolons first, since they come with decimal commas
+        if all(separator in line.split(None, 1)[0].rstrip(separator) for line in lines if line.strip(",; \t").strip()):
+            return separator
+    return None
 
 
 def _read_bytes(path: PathLike) -> bytes:
@@ -95,6 +139,13 @@ def _decode(data: bytes, path: PathLike, problems: Problems) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
         line = len(data[: error.start + 1].splitlines())
+    # Western text has accents here and there. Other scripts have whole words of such bytes.
+    sample = b"".join(data.splitlines(keepends=True)[line - 1 : line + 999]).decode("utf-8", "surrogateescape")
+    runs = [run for run in re.findall(r"[^\x00-\x7f]+", sample) if _NOT_UTF8.search(run)]
+    if sum(len(_NOT_UTF8.findall(run)) for run in runs if len(run) > 3) > max(3, len(_NOT_UTF8.findall(sample)) / 2):
+        best = charset_normalizer.from_bytes(data[: 2**16]).best()
+        hint = f" (perhaps it is {best.encoding})" if best else ""
+        raise InputError(f"neither UTF-8 nor Windows-1252 text{hint}; save it as UTF-8", path, line)
     problems.warn("not UTF-8; read as Windows-1252 (Latin-1). If that is wrong, save the file as UTF-8", path, line)
     # Line by line, so that a file joined from both encodings keeps its UTF-8 parts.
     return "".join(map(decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
@@ -106,16 +157,6 @@ def _wide_encoding(data: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows by the zero high bytes of its spaces and ASCII letters.
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), min(len(data), 4096) / 32):
+    if max(even, odd) > max(1, 4 * min(even, odd), min(len(data), 4096) / 32):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def decode_line(line: bytes) -> str:
-    """Decodes UTF-8, or else Windows-1252, or else Latin-1."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return line.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return line.decode("latin-1")

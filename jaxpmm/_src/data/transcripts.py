@@ -30,7 +30,9 @@ def read_transcripts(path: PathLike, problems: Problems | None = None) -> dict[s
       problems: Where to record bad lines. Without it they are raised, as one InputError.
     """
     with collecting(problems) as problems:
-        lines = [(n, line.strip()) for n, line in enumerate(text.read_lines(path, problems), 1) if line.strip()]
+        lines = list(text.read_records(path, problems))
+        if not lines:
+            problems.warn("the file is empty", path)
         if lines and lines[0][1] == "#!MLF!#":
             rows = _mlf_rows(lines, path)
         elif _is_trn(lines, path):
@@ -43,7 +45,7 @@ def read_transcripts(path: PathLike, problems: Problems | None = None) -> dict[s
 
 def read_sentence(path: PathLike, problems: Problems) -> tuple[str, ...]:
     """Reads one utterance's transcript: plain words, or HTK's `start end label` lines."""
-    rows = [fields for _, fields in text.read_rows(path, problems)]
+    rows = [fields for line in text.read_lines(path, problems) if (fields := line.split())]
     timed = rows and all(len(row) > 2 and _TIME.fullmatch(row[0]) and _TIME.fullmatch(row[1]) for row in rows)
     # HTK counts in units of 100 ns, so a real label ends far later than any number that is likely to be spoken.
     if timed and int(rows[-1][1]) >= 100_000:
