@@ -211,6 +211,15 @@ def test_growth_transforms_raise_the_posterior_of_the_right_state():
     assert np.diff(history).min() > 0
 
 
+def test_two_processes_with_the_same_share_equal_one_with_both():
+    mixtures, splines, *data = make()
+    splines, batch = bent(splines), (*data, random_pairs(300, 900, 2), None)
+    one = update_splines(mixtures, splines, lambda: [batch, batch], 1e-3)
+    two = update_splines(mixtures, splines, lambda: [batch], 1e-3, total=lambda x: jax.tree.map(np.add, x, x))
+    chex.assert_trees_all_close(one[:2], two[:2], atol=1e-5)
+    assert one[2].count == two[2].count
+
+
 def test_categorical_means_are_the_means_of_each_category():
     mixtures, _, frames, _ = make()
     labels = (np.arange(300) % 3).astype(np.float32)[:, None]

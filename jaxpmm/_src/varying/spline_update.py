@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,7 @@ def update_splines(
     variances: bool = False,
     ridge: float = 0.01,
     smoothing: float = 1.0,
+    total: Callable[[Any], Any] = lambda sums: sums,
 ) -> tuple[Mixtures, Splines, SplineInfo]:
     """Updates the mean splines, then the variance splines, then the means, variances and weights.
 
@@ -73,6 +74,7 @@ def update_splines(
       ridge: The weight, in frames at each knot of each spline, of a prior that the spline is flat.
       smoothing: Further damping, in frames for each component, spread evenly over the knots. It slows
         components with little data, and moves no fixed point.
+      total: Sums a pytree over processes, where each has only its share of the batches.
     """
     if not (e >= 1 and ridge >= 0 and smoothing >= 0):
         raise InputError(f"splines need e >= 1, ridge >= 0 and smoothing >= 0, but got {e}, {ridge} and {smoothing}")
@@ -82,7 +84,10 @@ def update_splines(
     old, members = curves(mixtures, splines), spline_scores.state_members(mixtures)
 
     def gather(function: Gather, current: Splines) -> _Pass:
-        return _gather(function, old, curves(mixtures, current), current, members, batches, e, smoothing)
+        new = curves(mixtures, current)
+        prior = _smoothing_statistics(function, old, new, smoothing)
+        data: _Pass = total(_gather(function, prior, old, new, current, members, batches, e))
+        return data._replace(statistics=data.statistics + np.asarray(prior))
 
     statistics = gather(spline_steps.offset_statistics, splines).statistics
     splines, offset_gain = spline_steps.update_offsets(mixtures, splines, statistics, ridge)
@@ -98,21 +103,20 @@ def update_splines(
 
 def _gather(
     function: Gather,
+    like: Array,
     old: Curves,
     new: Curves,
     splines: Splines,
     members: np.ndarray,
     batches: Batches,
     e: float,
-    smoothing: float,
 ) -> _Pass:
-    """Sums one step's statistics: in the model's precision within a batch, and in float64 across batches."""
-    start = _smoothing_statistics(function, old, new, smoothing)
-    totals, counts, log_likelihood = np.array(start, np.float64), np.zeros(2), 0.0
+    """Sums one step's statistics: in the shape and type of `like` within a batch, and in float64 across batches."""
+    totals, counts, log_likelihood = np.zeros(like.shape), np.zeros(2), 0.0
     for frames, conditioning, numerator, denominator in batches():
         pairs, weights = _merge(numerator, denominator, len(members))
         counts += weights.sum(1, np.float64)
-        sums = jnp.zeros_like(start)
+        sums = jnp.zeros_like(like)
         for rows, batch in spline_scores.pair_blocks(members, frames, conditioning, pairs):
             sums, part = _add_blocks(function, sums, old, new, splines, batch, weights[:, rows] * (rows >= 0), e)
             log_likelihood += float(part)
