@@ -22,3 +22,9 @@ def nearest(name: str, names: Iterable[str]) -> str:
 def require_one_of(option: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def require_positive(options: object, *names: str) -> None:
+    for name in names:
+        if not getattr(options, name) > 0:
+            raise InputError(f"{name} must be positive, not {getattr(options, name)}")

@@ -23,12 +23,26 @@ def _with_squares(expand: Partial, frames: Array, group: Array) -> Array:
     return jnp.concatenate([expand(frames, group), frames * frames], -1)
 
 
+def _on_columns(function: Partial, columns: Array, frames: Array, group: Array) -> Array:
+    return function(frames[:, columns], group)
+
+
+def _squares(frames: Array, group: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(frames[:, :1]), frames, frames * frames], 1)
+
+
+DIAGONAL = Partial(_squares)
 FULL = Partial(_products)
 
 
 def with_squares(expand: Partial) -> Partial:
     """Projected statistics, and those along the identity as a pseudo-transform."""
     return Partial(_with_squares, expand)
+
+
+def on_columns(function: Partial, start: int, stop: int) -> Partial:
+    """Shows `function` only some of each row's columns."""
+    return Partial(_on_columns, function, np.arange(start, stop))
 
 
 @functools.cache
@@ -47,4 +61,6 @@ def full_stats(sums: np.ndarray, dimension: int) -> Stats:
 def projected_stats(sums: Array, dimension: int, pseudo: bool = False) -> Stats:
     """Reads the sums of a static model's own features, or with `pseudo` those of `with_squares`."""
     end = sums.shape[1] - dimension * pseudo
-    return Stats(sums[:, 0], sums[:, 1 : dimension + 1], sums[:, dimension + 1 : end], sums[:, end:] if pseudo else None)
+    return Stats(
+        sums[:, 0], sums[:, 1 : dimension + 1], sums[:, dimension + 1 : end], sums[:, end:] if pseudo else None
+    )

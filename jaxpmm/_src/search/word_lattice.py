@@ -21,7 +21,9 @@ _MOST_LINKS = 60  # For each frame. Where the search is lost, the lattice beam n
 
 # A path from the lattice node `start`. It extends `back` by `step`, and `next` is another at the same record.
 _PATH = np.dtype([("queue", "i8"), ("cost", "f8"), ("start", "i4"), ("back", "i4"), ("step", "i4"), ("next", "i4")])
-_ARC = np.dtype([("path", "i4"), ("step", "i4"), ("target", "i4"), ("word", "i4"), ("next", "i4"), ("cost", "f8")], True)
+_ARC = np.dtype(
+    [("path", "i4"), ("step", "i4"), ("target", "i4"), ("word", "i4"), ("next", "i4"), ("cost", "f8")], True
+)
 
 
 class _Steps(NamedTuple):
@@ -157,7 +159,11 @@ def word_lattice(trace: Trace, graph: Graph, labels: Labels, pruning: Pruning) -
     acoustic = (graph_cost + pruning.insertion_penalty * (word > 0) - spent) * (label >= 0) / pruning.acoustic_scale
     position, closes = labels.position[label], (label >= 0) & (labels.last[label] > 0)
     ends = np.select(
-        [last & ~(closes & (position == BETWEEN)), closes & ((position == END) | (position == SINGLE)), closes & (position == BETWEEN)],
+        [
+            last & ~(closes & (position == BETWEEN)),
+            closes & ((position == END) | (position == SINGLE)),
+            closes & (position == BETWEEN),
+        ],
         [_ENDS_ALL, _ENDS_WORD, _ENDS_SILENCE],
     )
     steps = _Steps(links["source"].copy(), links["target"].copy(), links["cost"] - after["cost"], word, ends)
@@ -178,4 +184,6 @@ def word_lattice(trace: Trace, graph: Graph, labels: Labels, pruning: Pruning) -
     times = np.concatenate([[0], after["time"][paths["step"][nodes[1:]]], [len(trace.offsets) - 1]])
     integers = times, source, np.searchsorted(nodes, arcs["target"]), arcs["word"]
     segments = ragged.offsets_of(counts), label[spelt], (after["time"] - before["time"])[spelt]
-    return Lattice(*(x.astype(np.int32) for x in integers), *scores.astype(np.float32), *(x.astype(np.int32) for x in segments))
+    return Lattice(
+        *(x.astype(np.int32) for x in integers), *scores.astype(np.float32), *(x.astype(np.int32) for x in segments)
+    )

@@ -1,0 +1,96 @@
+"""The steps and the graph of systems that the phone-based configs share."""
+
+from ml_collections import ConfigDict
+
+from jaxpmm import empty_config, step, system
+
+FAMILIES = {
+    "block_diagonal": dict(family={"name": "block_diagonal"}, smoothing=50.0),
+    "stc": dict(family={"name": "stc"}, extra_dimensions=12),
+    "hlda_pmm": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12),
+    "emllt": dict(family={"name": "emllt"}, smoothing=50.0),
+    "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, smoothing=50.0),
+    "factored_stc": dict(family={"name": "factored_stc"}, smoothing=50.0),
+    "spam": dict(family={"name": "spam", "order": 80}, smoothing=50.0),
+    "full": dict(family={"name": "full"}, smoothing=400.0),
+    "multi_stc": dict(family={"name": "stc"}, bases=8),
+    "multi_emllt": dict(family={"name": "emllt"}, bases=4, smoothing=50.0),
+    "multi_spam": dict(family={"name": "spam", "order": 40}, bases=4, smoothing=50.0),
+}
+
+# Each time-varying system's steps, to follow any ML system.
+VARYING = {
+    "fmpe_mpe": ("fmpe", "mpe"),
+    "pmpe_mpe": ("pmpe", "mpe"),
+    "fmpe_pmpe_mpe": ("fmpe_pmpe", "mpe"),
+}
+DIRECT = {"mpe_fmpe": "direct_fmpe", "mpe_pmpe": "direct_pmpe"}
+
+
+def _add_steps(config: ConfigDict) -> None:
+    config.mono = step("flat_start")
+    config.tri = step("tree", pronunciations=True)
+    config.hlda = step("projection")
+    for name, options in FAMILIES.items():
+        config[name] = step("family", **options)
+    config.single = step("single")
+    config.perturb = step("perturb")
+
+    config.mpe = step("discriminative")
+    config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=100.0)
+    config.map = step("gender")
+    config.mpe_map = step("gender", discriminative=True)
+
+    config.sat = step("sat")
+    config.sat_refit = step("sat", rebuild=False, iterations=1, transform_iterations=())
+    config.mllr = step("adaptation")
+
+    config.fmpe = step("trajectory")
+    config.pmpe = step("trajectory", shift=False, scale=True)
+    config.fmpe_pmpe = step("trajectory", scale=True)
+    config.direct_fmpe = step("trajectory", interleaved=False)
+    config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True)
+    config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True)
+    config.weights = step("weights")
+    config.consensus = step("consensus")
+
+
+def _add_varying(systems: ConfigDict, prefix: str, ml: str) -> None:
+    for name, steps in VARYING.items():
+        systems[prefix + name] = system(ml, *steps)
+    for name, direct in DIRECT.items():
+        systems[prefix + name] = system(f"{ml}_mpe", direct)
+
+
+def get_config() -> ConfigDict:
+    config = empty_config()
+    _add_steps(config)
+    systems = config.systems
+    systems.mono = system(None, "mono")
+    systems.tri = system("mono", "tri")
+    systems.hlda = system("tri", "hlda")
+    for name in ("hlda", *FAMILIES):
+        # SAT grows a new tree with diagonal mixtures. Another family is then trained on it again.
+        sat = ("sat",) if name == "hlda" else ("sat", name, "sat_refit")
+        if name != "hlda":
+            systems[name] = system("hlda", name)
+        systems[f"{name}_mpe"] = system(name, "mpe")
+        systems[f"{name}_mmi"] = system(name, "mmi")
+        systems[f"{name}_sat"] = system(name, *sat)
+        systems[f"{name}_sat_mpe"] = system(f"{name}_sat", "mpe")
+        # SAT's updates are ML and would undo MPE, so MPE follows again, on the adapted frames.
+        systems[f"{name}_mpe_sat"] = system(f"{name}_mpe", *sat, "mpe")
+    systems.sat_spam = system("hlda_sat", "spam")
+    systems.hlda_mllr = system("hlda", "mllr")
+    systems.hlda_sat_mllr = system("hlda_sat", "mllr")
+    systems.hlda_map = system("hlda", "map")
+    systems.hlda_mpe_map = system("hlda_mpe", "mpe_map")
+    systems.hlda_weights = system("hlda", "weights")
+
+    systems.single = system("hlda", "single")
+    systems.single_mpe = system("single", "mpe")
+    for prefix, ml in [("", "hlda"), ("single_", "single"), ("hlda_sat_", "hlda_sat"), ("spam_", "spam")]:
+        _add_varying(systems, prefix, ml)
+    systems.schedule = system("hlda_mpe_sat", "direct_fmpe_pmpe")
+    config.schedule = ("mono", "tri", "hlda", "hlda_mpe", "hlda_mpe_sat", "schedule")
+    return config

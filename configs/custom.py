@@ -1,0 +1,10 @@
+"""custom."""
+
+from jaxpmm.configs import base
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    config = base.get_config()
+    config.corpus.kind = "custom"
+    return config

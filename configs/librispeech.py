@@ -1,0 +1,10 @@
+"""librispeech."""
+
+from jaxpmm.configs import base
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    config = base.get_config()
+    config.corpus.kind = "librispeech"
+    return config

@@ -1,0 +1,67 @@
+"""The commands. Each imports what it needs, so that `score` and `report` start without JAX."""
+
+import json
+import pathlib
+import sys
+import tempfile
+
+from absl import flags
+
+Overrides = dict[str, str]
+
+
+def run(options: flags.FlagValues, _: list[str], overrides: Overrides) -> None:
+    from jaxpmm._src.cli import training
+
+    training.run(options, overrides)
+
+
+def sweep(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
+    from jaxpmm._src.cli import training
+
+    return training.sweep(options, overrides)
+
+
+def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
+    from jaxpmm._src.cli import transcribing
+
+    return transcribing.decode(options, inputs)
+
+
+def align(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
+    from jaxpmm._src.cli import transcribing
+
+    return transcribing.align(options, inputs)
+
+
+def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
+    from jaxpmm._src.data.transcripts import read_transcripts
+    from jaxpmm._src.search.scoring import score_files
+
+    speakers = (
+        {key: " ".join(words) for key, words in read_transcripts(options.utt2spk).items()} if options.utt2spk else None
+    )
+    result = score_files(paths[0], paths[1], speakers, options.exact)
+    sys.stdout.write(json.dumps(result.as_dict(cer=True), indent=1) + "\n" if options.json else result.table(cer=True))
+
+
+def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
+    from jaxpmm._src.data.corpus import check_corpus
+    from jaxpmm._src.errors import InputError
+    from jaxpmm._src.recipes.config import load_config, plan_of
+
+    plan = plan_of(load_config(options.config, overrides))
+    plan.lineage([*plan.schedule, *plan.systems])
+    with tempfile.TemporaryDirectory() as scratch:
+        problems = check_corpus(plan.corpus, pathlib.Path(scratch))
+    for severity, path, line, cause in problems:
+        print(f"{severity}: {InputError(cause, path, line)}")
+    errors = sum(problem.severity == "error" for problem in problems)
+    print(f"{errors} error(s), {len(problems) - errors} warning(s)")
+    return int(errors > 0)
+
+
+def report(_: flags.FlagValues, paths: list[str], __: Overrides) -> None:
+    from jaxpmm._src.report.page import write_report
+
+    print(write_report(pathlib.Path(paths[0])))

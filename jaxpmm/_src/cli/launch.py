@@ -1,0 +1,46 @@
+"""Settings of the whole process. Only the command makes them; importing the library changes nothing."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import pathlib
+import sys
+
+from absl import logging as absl_logging
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = "warning: " if record.levelno >= logging.WARNING else ""
+        return f"{self.formatTime(record, '%H:%M:%S')} {level}{record.getMessage()}"
+
+
+def cache_folder() -> pathlib.Path:
+    return pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache", "jaxpmm")
+
+
+def prepare() -> None:
+    """Call before JAX or NumPy is imported. The user's own environment wins."""
+    defaults = {
+        # Our own threads fill the cores, with matrices too small for a threaded BLAS.
+        "OPENBLAS_NUM_THREADS": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(cache_folder() / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "NUMBA_CACHE_DIR": str(cache_folder() / "numba"),
+    }
+    for name, value in defaults.items():
+        os.environ.setdefault(name, value)
+    if sys.platform == "linux":
+        # By default glibc hands each buffer of a few megabytes back to the kernel, and then faults it in again.
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+    handler, logger = logging.StreamHandler(sys.stderr), absl_logging.get_absl_logger()
+    handler.setFormatter(_Formatter())
+    logger.handlers, logger.propagate = [handler], False
+    absl_logging.set_verbosity(absl_logging.INFO)
+    logger.setLevel(logging.INFO)
+    logging.getLogger().setLevel(logging.WARNING)

@@ -1,0 +1,63 @@
+"""The commands that train: `run` and `sweep`."""
+
+import os
+import pathlib
+import sys
+
+import jax
+from absl import flags, logging
+
+from jaxpmm._src import storage
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.recipes import cluster
+from jaxpmm._src.recipes import run as recipes
+from jaxpmm._src.recipes.config import load_config
+from jaxpmm._src.report import tables, tensorboard
+
+_HEARTBEAT_SECONDS = 30
+
+
+def _join_cluster(options: flags.FlagValues) -> None:
+    given = [options.coordinator, options.num_processes, options.process_id]
+    if not options.distributed and given == [None] * 3:
+        return
+    if not options.distributed and None in given:
+        raise InputError("give all of --coordinator, --num_processes and --process_id, or --distributed")
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.distributed.initialize(
+        *given, coordinator_bind_address=options.coordinator, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
+    )
+    if not cluster.is_writer():
+        logging.get_absl_logger().setLevel("WARNING")
+
+
+def run(options: flags.FlagValues, overrides: dict[str, str]) -> None:
+    config = load_config(options.config, overrides)
+    _join_cluster(options)
+    try:
+        results = recipes.run(config, options.workdir, options.systems, cache=options.cache)
+    except (cluster.ProcessLostError, InputError, OSError) as error:
+        if cluster.size() == 1:
+            raise
+        print(f"jaxpmm: error: {error}", file=sys.stderr, flush=True)
+        os._exit(1)  # An orderly exit would wait for the other processes.
+    if cluster.is_writer():
+        for name, system in results["systems"].items():
+            tensorboard.write_curves(pathlib.Path(options.workdir, "tensorboard"), name, system["curves"])
+        sys.stdout.write(tables.results_table(results))
+
+
+def sweep(options: flags.FlagValues, overrides: dict[str, str]) -> int:
+    from jaxpmm._src.recipes.sweep import sweep as run_sweep
+
+    config, workdir = load_config(options.config, overrides), pathlib.Path(options.workdir)
+    rows = run_sweep(config, workdir, options.systems, job=options.job, num_jobs=options.num_jobs, cache=options.cache)
+    with storage.replacing(workdir / "sweep.csv") as partial:
+        tables.write_csv(partial, rows)
+    figures = {
+        key: ".2f" if key.endswith("wer") else ".1f" for row in rows for key in row if key.endswith(("wer", "seconds"))
+    }
+    table = tables.text_table(rows, figures)
+    storage.write_text(workdir / "sweep.txt", table)
+    sys.stdout.write(table)
+    return int(any(row["status"].startswith("failed") for row in rows))

@@ -1,0 +1,128 @@
+"""Training lattices: made once with a weak language model, and shared by all systems of one origin."""
+
+import dataclasses
+import itertools
+import pathlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from absl import logging
+
+from jaxpmm._src import progress, threads
+from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.data.types import NGram
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians import observe
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.precision import update
+from jaxpmm._src.recipes import cluster
+from jaxpmm._src.recipes.context import Trained
+from jaxpmm._src.recipes.dataset import Chunk, Item, Shelf
+from jaxpmm._src.recipes.trainer import Trainer
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.search import paths
+from jaxpmm._src.search.decoder import Decoder, SearchOptions
+from jaxpmm._src.search.lattice import Lattice
+
+
+@dataclasses.dataclass(frozen=True)
+class LatticeOptions:
+    """How the competitors are found.
+
+    Attributes:
+      order: Of the language model, which is estimated from the training transcripts: 1 or 2.
+      search: Its `lattice_beam` is the lattices' depth.
+      folds: If above 1, speakers are dealt into this many folds, and each fold is decoded by a
+        model whose last update left it out.
+    """
+
+    order: int = 1
+    search: SearchOptions = SearchOptions(beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=16.0)  # noqa: RUF009
+    folds: int = 0
+
+    def __post_init__(self) -> None:
+        if self.order not in (1, 2):
+            raise InputError(f"the order of the training lattices' language model must be 1 or 2, not {self.order}")
+
+
+def _sentence_scorer(lm: NGram) -> Callable[[Sequence[str]], float]:
+    """The log probability of a sentence under a unigram or a bigram."""
+    table = {
+        tuple(lm.words[i] for i in gram): (probability, backoff)
+        for order in zip(lm.grams, lm.log_probabilities, lm.backoffs)
+        for gram, probability, backoff in zip(*(array.tolist() for array in order))
+    }
+
+    def after(before: str, word: str) -> float:
+        return table[before, word][0] if (before, word) in table else table[before,][1] + table[word,][0]
+
+    return lambda words: sum(itertools.starmap(after, itertools.pairwise(["<s>", *words, "</s>"])))
+
+
+def fold_of(trainer: Trainer, folds: int) -> Callable[[Item], int]:
+    """Deals the speakers into folds. A speaker's copies at other speeds go with the original."""
+    speakers = dict.fromkeys(utterance.speaker for utterance in trainer.context.corpus.sets["train"])
+    numbers = {speaker: i % max(folds, 1) for i, speaker in enumerate(speakers)}
+    return lambda item: numbers[item.utterance.speaker]
+
+
+def held_out_systems(trainer: Trainer, folds: int) -> list[System]:
+    """For each fold, the system after an ML update on all the others. With no folds, the system itself."""
+    if folds < 2:
+        return [trainer.system]
+    fold, everything, systems = fold_of(trainer, folds), trainer.stats()[0], []
+    floor = update.variance_floor(everything, trainer.system.mixtures.gaussians)
+    for number in range(folds):
+
+        def own(chunk: Chunk, number: int = number) -> Pairs:
+            pairs = trainer.occupancies(chunk)
+            return pairs.where(np.repeat([fold(item) == number for item in chunk.items], chunk.lengths)[pairs.frames])
+
+        rest = everything - observe.projected_stats(trainer.sums(occupancies=own)[0], trainer.system.dimension)
+        systems.append(trainer.system.replace(mixtures=trainer.updated(rest, floor)[0]))
+    return systems
+
+
+def _make(trainer: Trainer, options: LatticeOptions) -> None:
+    system, shelf = trainer.system, Shelf(trainer.folder)
+    dictionary, search = system.dictionary, options.search
+
+    def spelt(words: Sequence[str] | None) -> list[str]:
+        return [dictionary.words[word] for word in dictionary.encode(words or ())]
+
+    sentences = [spelt(utterance.words) for utterance in trainer.context.corpus.sets["train"]]
+    lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
+    log_probability, decoder = _sentence_scorer(lm), Decoder(Graphs(lm, None)(system), system.tree.labels, system.loops)
+    fold, scorings = fold_of(trainer, options.folds), [s.scoring() for s in held_out_systems(trainer, options.folds)]
+    totals = np.zeros(2)
+    for chunk in progress.bar(trainer.chunks, "lattices"):
+        aligner = Decoder(trainer.transcripts(chunk), system.tree.labels, system.loops)
+
+        def one(job: tuple[int, Item, np.ndarray], aligner: Decoder = aligner) -> tuple[Lattice, Lattice] | None:
+            i, item, rows = job
+            scorer = scorings[fold(item)](rows)
+            reference = aligner.align(scorer, i)
+            if reference is None:
+                return None
+            reference.graph[0] += log_probability(spelt(item.words))
+            lattice = decoder.decode(scorer, search, partial=False)
+            return (paths.add_path(lattice, reference) if lattice else reference), reference
+
+        shelf[chunk] = found = list(
+            threads.imap(one, zip(itertools.count(), chunk.items, chunk.split(trainer.rows(chunk))))
+        )
+        totals += sum(paths.density(pair[0]) * n for pair, n in zip(found, chunk.lengths) if pair), chunk.lengths.sum()
+    arcs, frames = cluster.total(totals)
+    logging.info("  lattices: %.1f arcs cross a frame", arcs / frames)
+
+
+def competitors(trainer: Trainer, options: LatticeOptions) -> Shelf:
+    """For each chunk, each utterance's (lattice, reference), or None if it cannot be aligned."""
+    context = trainer.context
+
+    def build(folder: pathlib.Path) -> None:
+        _make(Trainer(context, folder, Trained.load(context.cache.folder / trainer.origin)), options)
+
+    return Shelf(context.cache.entry("lattices", FORMAT.digest(trainer.origin, dataclasses.asdict(options)), build))

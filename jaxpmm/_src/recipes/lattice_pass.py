@@ -1,0 +1,160 @@
+"""One pass over the training lattices: rescore them, and reduce them to signed (frame, state) pairs."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpmm._src import ragged, threads
+from jaxpmm._src.errors import require_one_of, require_positive
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.hmm.tree import KINDS
+from jaxpmm._src.recipes import cluster, competitors
+from jaxpmm._src.recipes.dataset import Chunk, Item, Shelf
+from jaxpmm._src.recipes.trainer import Trainer
+from jaxpmm._src.search import accuracy, criteria, paths, rescore
+from jaxpmm._src.search.criteria import Criterion
+from jaxpmm._src.search.lattice import Lattice
+from jaxpmm._src.search.pair_index import PairIndex, lattice_pairs
+from jaxpmm._src.search.scorer import HostModel, score_pairs
+
+_BATCH = 32  # Utterances scored together in JAX.
+
+
+@dataclasses.dataclass(frozen=True)
+class CriterionOptions:
+    """What discriminative training maximises.
+
+    Attributes:
+      criterion: "mpe", "mwe", "smbr", "mmi" or "mce".
+      acoustic_scale: Of the lattices' acoustic scores.
+      lm_weight: Of their graph scores.
+      boost: Favours competitors with more errors.
+      mce_slope: Of MCE's sigmoid.
+      soft: Whether to run forward-backward inside each phone, in place of keeping its state alignment.
+      scoring: Where lattices are rescored: "jax", "host", or "auto" for the host on a CPU.
+      negligible: Pairs of less weight are dropped.
+      iterations: Updates.
+      select_on_dev: Whether to keep the update with the fewest errors on `dev`, and not the last.
+      lattices: How the competitors are found.
+    """
+
+    criterion: str = "mpe"
+    acoustic_scale: float = 0.05
+    lm_weight: float = 1.0
+    boost: float = 0.0
+    mce_slope: float = 1 / 60
+    soft: bool = False
+    scoring: str = "auto"
+    negligible: float = 1e-3
+    iterations: int = 4
+    select_on_dev: bool = True
+    lattices: competitors.LatticeOptions = dataclasses.field(default_factory=competitors.LatticeOptions)
+
+    def __post_init__(self) -> None:
+        self.build()
+        require_one_of("scoring", self.scoring, ("auto", "jax", "host"))
+        require_positive(self, "iterations")
+
+    def build(self) -> Criterion:
+        return Criterion(self.criterion, self.acoustic_scale, self.lm_weight, self.boost, self.mce_slope)
+
+
+class _Job(NamedTuple):
+    item: Item
+    rows: np.ndarray
+    lattice: Lattice
+    reference: Lattice
+    index: PairIndex
+    reference_index: PairIndex
+
+    @property
+    def pairs(self) -> Pairs:
+        return Pairs.joined([self.index.pairs, self.reference_index.pairs], np.zeros(2, int))
+
+
+class LatticePass:
+    """Calling it stores each chunk's pairs for each criterion, and returns the first criterion's normalised value."""
+
+    def __init__(self, trainer: Trainer, options: CriterionOptions, extra: Sequence[Criterion] = ()):
+        self._trainer, self._options, self._criteria = trainer, options, [options.build(), *extra]
+        self._lattices = competitors.competitors(trainer, options.lattices)
+        self._pairs = Shelf(trainer.folder / "scratch" / "pairs")
+
+    def signed(self, chunk: Chunk, criterion: int = 0) -> Pairs:
+        """The gradient of the criterion in the pairs' scores, less the acoustic scale."""
+        return self._pairs[chunk][criterion]
+
+    def side(self, chunk: Chunk, sign: int, criterion: int = 0) -> Pairs:
+        """The numerator's pairs (+1) or the denominator's (-1), with positive weights. What they share has cancelled."""
+        pairs = self.signed(chunk, criterion)
+        return pairs._replace(weights=pairs.weights * np.float32(sign)).where(pairs.weights * sign > 0)
+
+    def _prepare(self, job: tuple[Item, np.ndarray, tuple[Lattice, Lattice] | None]) -> _Job | None:
+        item, rows, found = job
+        labels = self._trainer.system.tree.labels
+        return found and _Job(
+            item, rows, *found, lattice_pairs(found[0], labels, self._options.soft), lattice_pairs(found[1], labels)
+        )
+
+    def _weigh(self, job: _Job, scores: np.ndarray) -> tuple[list[Pairs], np.ndarray]:
+        labels, loops = self._trainer.system.tree.labels, self._trainer.system.loops
+        scores, reference_scores = np.split(scores, [len(job.index.pairs.frames)])
+        lattice = rescore.rescore_acoustic(job.lattice, labels, job.index, scores, loops)
+        reference = rescore.rescore_acoustic(job.reference, labels, job.reference_index, reference_scores, loops)
+        found, values = [], []
+        for criterion in self._criteria:
+            accuracies = accuracy.arc_accuracies(lattice, labels, reference, criterion.unit)
+            weights = criteria.arc_weights(criterion, lattice, accuracies, reference)
+            pairs = job.index.pairs._replace(
+                weights=rescore.pair_weights(lattice, labels, job.index, weights.arcs, scores, loops)
+            )
+            if weights.reference:
+                aligned = Pairs.aligned(paths.frame_labels(reference) // KINDS)
+                shared = aligned.states[pairs.frames] == pairs.states
+                aligned.weights[:] = weights.reference
+                aligned.weights[pairs.frames[shared]] += pairs.weights[shared]
+                pairs = Pairs.joined([aligned, pairs.where(~shared)], np.zeros(2, int))
+            found.append(pairs.where(np.abs(pairs.weights) > self._options.negligible))
+            sizes = {"mmi": len(job.rows), "mce": 1}
+            values.append(
+                [
+                    weights.objective,
+                    sizes.get(criterion.name) or accuracy.reference_count(reference, labels, criterion.unit),
+                ]
+            )
+        return found, np.array(values[0], float)
+
+    def _results(
+        self, jobs: list[tuple[Item, np.ndarray, tuple[Lattice, Lattice] | None]]
+    ) -> Iterator[tuple[list[Pairs], np.ndarray] | None]:
+        system, where = self._trainer.system, self._options.scoring
+        linear = system.splines is None or system.splines.scales is None
+        if linear and (where == "host" or (where == "auto" and jax.default_backend() == "cpu")):
+            scoring = HostModel(system.linear())
+            yield from threads.imap(
+                lambda raw: (job := self._prepare(raw)) and self._weigh(job, score_pairs(scoring(job.rows), job.pairs)),
+                jobs,
+            )
+            return
+        score = system.batch_scoring()
+        for start in range(0, len(jobs), _BATCH):
+            prepared = list(threads.imap(self._prepare, jobs[start : start + _BATCH]))
+            parts = [job.pairs if job else Pairs.aligned(np.zeros(0, np.int32)) for job in prepared]
+            rows = [rows for _, rows, _ in jobs[start : start + _BATCH]]
+            scores = score(np.concatenate(rows), Pairs.joined(parts, ragged.offsets_of([len(x) for x in rows])))
+            pieces = np.split(scores, ragged.offsets_of([len(part.frames) for part in parts])[1:-1])
+            yield from threads.imap(lambda pair: pair[0] and self._weigh(*pair), zip(prepared, pieces))
+
+    def __call__(self, keep: Callable[[Item], bool] = lambda _: True) -> float:
+        trainer, totals = self._trainer, np.zeros(2)
+        for chunk in trainer.each("rescoring"):
+            lattices = [found if keep(item) else None for item, found in zip(chunk.items, self._lattices[chunk])]
+            results = list(self._results(list(zip(chunk.items, chunk.split(trainer.rows(chunk)), lattices))))
+            offsets, done = chunk.offsets[:-1][[r is not None for r in results]], [r for r in results if r]
+            self._pairs[chunk] = [Pairs.joined([r[0][i] for r in done], offsets) for i in range(len(self._criteria))]
+            totals += sum(r[1] for r in done)
+        objective, size = cluster.total(totals)
+        return float(objective / max(size, 1))

@@ -1,0 +1,192 @@
+"""Context-dependent tied-state systems, on the parent's frames or on a new projection."""
+
+import collections
+import dataclasses
+import functools
+import operator
+
+import jax
+import numpy as np
+from absl import logging
+
+from jaxpmm._src import threads
+from jaxpmm._src.errors import InputError, require_one_of, require_positive
+from jaxpmm._src.features.context import delta_matrix
+from jaxpmm._src.gaussians.model import Gaussians
+from jaxpmm._src.gaussians.stats import Stats
+from jaxpmm._src.hmm import tying
+from jaxpmm._src.precision import hlda, update
+from jaxpmm._src.precision.stc import STC
+from jaxpmm._src.recipes import cluster, growth
+from jaxpmm._src.recipes.dataset import Chunk
+from jaxpmm._src.recipes.trainer import Trainer
+from jaxpmm._src.recogniser.projection import Projection
+
+_FRAMES_FOR_EACH_INPUT = 30  # With fewer, a projection is not estimated.
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeOptions(growth.GrowthOptions):
+    """Also:
+
+    Attributes:
+      leaves: The most tied states; 0 scales it to the amount of speech.
+      reach: Phones of context on each side: 1 for triphones, 2 for quinphones.
+      word_position: Whether the tree may ask where a phone stands in its word.
+      min_leaf_frames: The fewest frames in a tied state.
+      pronunciations: Whether to re-estimate the probabilities of pronunciations and silence at the end.
+    """
+
+    leaves: int = 0
+    reach: int = 1
+    word_position: bool = True
+    min_leaf_frames: float = 100.0
+    pronunciations: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.reach not in (0, 1, 2):
+            raise InputError(f"reach must be 0, 1 or 2, not {self.reach}")
+
+    def total(self, frames: int) -> int:
+        return self.gaussians or growth.scaled_to_data(15_000, frames, 0.75)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProjectionOptions(TreeOptions):
+    """Also:
+
+    Attributes:
+      method: "lda" or "hlda", with the parent's states as classes.
+      splice: Frames on each side to project from. With 0, `deltas` is used.
+      deltas: The highest order of deltas to project from, as in the thesis.
+      dimension: The rows kept.
+      stc_iterations: The iterations before which an STC transform is folded into the projection.
+    """
+
+    method: str = "hlda"
+    splice: int = 4
+    deltas: int = 3
+    dimension: int = 40
+    stc_iterations: tuple[int, ...] = (2, 6)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_one_of("method", self.method, ("lda", "hlda"))
+        require_positive(self, "dimension")
+
+
+def rebuild(trainer: Trainer, options: TreeOptions) -> None:
+    """Grows a new tree on the present rows, and gives each of its states one diagonal Gaussian."""
+    old, jobs = trainer.system.tree, ((trainer.alignment(chunk), trainer.rows(chunk)) for chunk in trainer.chunks)
+    parts = threads.imap(lambda job: job[0].context_stats(old, options.reach, job[1]), jobs, ahead=1)
+    stats = functools.reduce(operator.add, cluster.gather(functools.reduce(operator.add, parts)))
+    mean, square = np.split(stats.sums[:, 1:].sum(0) / stats.sums[:, 0].sum(), 2)
+    leaves = options.leaves or growth.scaled_to_data(2000, trainer.num_frames, 0.6)
+    floor = 0.01 * (square - mean**2) + 1e-6
+    tree = tying.grow_tree(stats, old.steps, leaves, floor, options.min_leaf_frames, options.word_position)
+    logging.info("  tree: %d tied states for %d contexts", tree.num_states, len(stats.keys))
+    trainer.adopt(tree)
+    trainer.change(
+        mixtures=growth.start_single(trainer, tree.num_states, options.floor, lambda c: trainer.alignment(c).states())
+    )
+    trainer.update_transitions()
+
+
+def conclude(trainer: Trainer, options: TreeOptions) -> None:
+    """The last alignment, and the probabilities that come from it."""
+    trainer.realign()
+    if not options.pronunciations:
+        return
+    dictionary, joins = trainer.system.dictionary, collections.Counter[tuple[int, bool, int]]()
+    for chunk in trainer.chunks:
+        units, owners = trainer.alignment(chunk).units(trainer.system.tree)
+        for item, said in zip(chunk.items, np.split(units, np.searchsorted(owners, range(1, len(chunk.items))))):
+            if len(said):
+                usage = dictionary.usage(dictionary.encode(item.words), said.tolist())
+                joins.update(
+                    (left, silence, right) for (left, _), (right, silence) in zip([(-1, False), *usage], usage)
+                )
+    counts = (collections.Counter(dict(part)) for part in cluster.gather(list(joins.items())))
+    trainer.change(dictionary=dictionary.estimated(functools.reduce(operator.add, counts)))
+
+
+def tied_states(trainer: Trainer, options: TreeOptions) -> None:
+    trainer.system = trainer.system.static()
+    rebuild(trainer, options)
+    growth.grow(trainer, options, options.total(trainer.num_frames))
+    if trainer.system.adaptive:
+        trainer.change(adaptive=trainer.system.adaptive._replace(mixtures=trainer.system.mixtures))
+    conclude(trainer, options)
+
+
+def _class_stats(trainer: Trainer, inputs: Projection) -> Stats:
+    """Full statistics of each state's frames under `inputs`."""
+    size, d = trainer.system.tree.num_states, inputs.dimension
+    totals = Stats(np.zeros(size), np.zeros((size, d)), np.zeros((size, d, d)))
+
+    def by_state(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states = trainer.alignment(chunk).states()
+        order = np.argsort(states, kind="stable")
+        frames = inputs(chunk.statics()[:, : trainer.system.front.dimension], chunk.lengths)
+        return frames, order, np.searchsorted(states[order], np.arange(size + 1))
+
+    for frames, order, bounds in threads.imap(by_state, trainer.chunks, ahead=1):
+        for state in np.flatnonzero(np.diff(bounds)):
+            own = frames[order[bounds[state] : bounds[state + 1]]]
+            totals.count[state] += len(own)
+            totals.first[state] += own.sum(0)
+            totals.second[state] += own.T @ own
+    return cluster.total(totals)
+
+
+def _estimate_projection(trainer: Trainer, options: ProjectionOptions) -> Projection | None:
+    size = trainer.system.front.dimension
+    context = options.splice or 2 * options.deltas
+    matrix = (
+        np.eye((2 * context + 1) * size, dtype=np.float32) if options.splice else delta_matrix(size, options.deltas)
+    )
+    if trainer.num_frames < _FRAMES_FOR_EACH_INPUT * len(matrix):
+        return None
+    inputs, kept = (
+        Projection(context, matrix, np.zeros(len(matrix), np.float32), len(matrix)),
+        min(options.dimension, len(matrix)),
+    )
+    stats = _class_stats(trainer, inputs)
+    transform = np.array(hlda.hlda(stats, kept) if options.method == "hlda" else hlda.lda(stats), float)
+    mean = stats.first.sum(0) / stats.count.sum()
+    covariance = stats.second.sum(0) / stats.count.sum() - np.outer(mean, mean)
+    variances = ((transform[kept:] @ covariance) * transform[kept:]).sum(1, keepdims=True)
+    transform[kept:] /= np.sqrt(np.maximum(variances, 1e-3))
+    return dataclasses.replace(inputs, bias=-mean).then(transform).keeping(kept)
+
+
+def fold_in_stc(trainer: Trainer, floor: float) -> None:
+    """Estimates an STC transform and moves it into the projection, so that the mixtures stay diagonal."""
+    stats, mixtures = trainer.stats(full=True)[0], trainer.system.mixtures
+    owners = {"states": mixtures.states, "num_states": mixtures.num_states}
+    stc = jax.device_get(update.initialise(STC(), stats, update.variance_floor(stats, None, floor), **owners))
+    old, matrix = mixtures.gaussians, stc.basis[0]
+    gaussians = Gaussians(old.family, stc.means @ matrix.T, stc.coefficients, old.basis, old.groups)
+    trainer.change(
+        projection=trainer.system.projection.then(matrix), mixtures=dataclasses.replace(mixtures, gaussians=gaussians)
+    )
+
+
+def projected(trainer: Trainer, options: ProjectionOptions) -> None:
+    trainer.system, trainer.transforms = trainer.system.static().replace(adaptive=None), {}
+    projection = _estimate_projection(trainer, options)
+    if projection is None:
+        logging.warning(
+            "%d frames are too few for %s: keeping the parent's features", trainer.num_frames, options.method.upper()
+        )
+    else:
+        trainer.change(projection=projection)
+    rebuild(trainer, options)
+
+    def before(iteration: int) -> None:
+        if projection and iteration in options.stc_iterations:
+            fold_in_stc(trainer, options.floor)
+
+    growth.grow(trainer, options, options.total(trainer.num_frames), before)
+    conclude(trainer, options)

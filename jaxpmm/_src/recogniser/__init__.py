@@ -1,0 +1,1 @@
+"""A trained system: what it holds, how it is stored, and its passes over speech."""

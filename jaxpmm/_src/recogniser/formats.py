@@ -1,0 +1,79 @@
+"""The stored format of models and of the files in a work folder.
+
+The names here, and the fields of these records, are in users' files. To change either, raise the
+version and migrate the older files; `tests/recogniser/stored` holds a model of each version.
+"""
+
+from jaxpmm._src import storage
+from jaxpmm._src.adaptation.backoff import TransformOptions
+from jaxpmm._src.adaptation.regression import RegressionTree
+from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.adaptation.transforms import SpeakerTransforms
+from jaxpmm._src.data.types import NGram
+from jaxpmm._src.features.cepstra import FeatureOptions
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.hmm.alignment import Alignment
+from jaxpmm._src.hmm.tree import Tree
+from jaxpmm._src.hmm.tying import ContextStats
+from jaxpmm._src.precision import registry
+from jaxpmm._src.recogniser import system
+from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
+from jaxpmm._src.recogniser.projection import Projection
+from jaxpmm._src.recogniser.vtln import Warper
+from jaxpmm._src.search.calibration import Calibration
+from jaxpmm._src.search.decoder import SearchOptions
+from jaxpmm._src.search.dictionary import Dictionary
+from jaxpmm._src.search.fst import Transducer
+from jaxpmm._src.search.graph import Edges, Graph
+from jaxpmm._src.search.lattice import Lattice
+from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
+from jaxpmm._src.varying.splines import Splines
+from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
+from jaxpmm._src.varying.weights import VaryingWeights
+
+MODEL_FILE = "model.safetensors"
+
+FORMAT = storage.Format(
+    version=1,
+    records={
+        "adapt_options": AdaptOptions,
+        "adaptation": system.Adaptation,
+        "adaptive": system.Adaptive,
+        "alignment": Alignment,
+        "calibration": Calibration,
+        "centroids": Centroids,
+        "combination": system.Combination,
+        "context_stats": ContextStats,
+        "dictionary": Dictionary,
+        "edges": Edges,
+        "feature_options": FeatureOptions,
+        "front_end": FrontEnd,
+        "front_options": FrontOptions,
+        "gaussians": Gaussians,
+        "gendered": system.Gendered,
+        "graph": Graph,
+        "lattice": Lattice,
+        "mixtures": Mixtures,
+        "ngram": NGram,
+        "pairs": Pairs,
+        "pass_options": system.PassOptions,
+        "projection": Projection,
+        "regression_tree": RegressionTree,
+        "search_options": SearchOptions,
+        "sparse_posteriors": SparsePosteriors,
+        "speaker": system.Speaker,
+        "speaker_transforms": SpeakerTransforms,
+        "splines": Splines,
+        "system": system.System,
+        "trajectory": Trajectory,
+        "trajectory_options": TrajectoryOptions,
+        "transducer": Transducer,
+        "transform_options": TransformOptions,
+        "tree": Tree,
+        "varying_weights": VaryingWeights,
+        "warper": Warper,
+    },
+    others={"family": (Family, registry.family_spec, registry.family_from_spec)},
+)

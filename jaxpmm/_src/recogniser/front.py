@@ -1,0 +1,159 @@
+"""From a speaker's utterances to normalised static features."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpmm._src import threads
+from jaxpmm._src.data import archives
+from jaxpmm._src.data.audio import read_audio
+from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.features import cepstra
+from jaxpmm._src.features.cepstra import FeatureOptions
+from jaxpmm._src.features.normalise import Normaliser
+from jaxpmm._src.features.perturb import change_speed
+from jaxpmm._src.recogniser import vtln
+
+# For each utterance: one value, a value for each frame [T], or one for each frame and dimension [T, d].
+Conditioning = Mapping[str, float | np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class FrontOptions:
+    """How static features are normalised.
+
+    Attributes:
+      normalise: "none", "mean", "variance" or "gaussianise".
+      per: "speaker" or "utterance".
+      vtln: Whether to warp each speaker's frequency axis by maximum likelihood.
+    """
+
+    normalise: str = "mean"
+    per: str = "speaker"
+    vtln: bool = False
+
+    def __post_init__(self) -> None:
+        require_one_of("normalise", self.normalise, ("none", "mean", "variance", "gaussianise"))
+        require_one_of("per", self.per, ("speaker", "utterance"))
+
+
+class Extracted(NamedTuple):
+    """An utterance's frames, of which there are none if it has a `problem`."""
+
+    frames: np.ndarray
+    problem: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """A trained front end.
+
+    Attributes:
+      features: How samples become static features.
+      options: How those are normalised.
+      sample_rate: Audio is resampled to this.
+      warper: The model that chooses a speaker's warp, with VTLN.
+      external: The dimension of features that the user made elsewhere; 0 if they come from audio.
+      given: The columns of conditioning values that the user supplies with each utterance.
+    """
+
+    features: FeatureOptions
+    options: FrontOptions
+    sample_rate: int
+    warper: vtln.Warper | None = None
+    external: int = 0
+    given: int = 0
+
+    @property
+    def dimension(self) -> int:
+        """The static columns. Conditioning columns follow them."""
+        return self.external or cepstra.static_dim(self.features)
+
+    @property
+    def width(self) -> int:
+        return self.dimension + (0 if self.external else cepstra.snr_dim(self.features)) + self.given
+
+    @property
+    def frame_shift(self) -> float:
+        return self.features.frame_shift_ms / 1000
+
+    def warped(self, utterances: Iterable[Utterance], speed: float = 1.0) -> np.ndarray:
+        """The start of a speaker's speech under every warp, [W, T, s]."""
+        parts = [np.zeros((len(vtln.WARPS), 0, self.dimension), np.float32)]
+        for utterance in utterances:
+            try:
+                samples = read_audio(utterance, self.sample_rate)[: vtln.SECONDS * self.sample_rate]
+            except InputError:
+                continue  # It is reported when its own features are made.
+            warped = cepstra.extract_warped(change_speed(samples, speed), self.sample_rate, self.features, vtln.WARPS)
+            parts.append(warped[..., : self.dimension])
+            if sum(part.shape[1] for part in parts) * self.frame_shift >= vtln.SECONDS:
+                break
+        return np.concatenate(parts, 1)
+
+    def _read(self, utterance: Utterance, speeds: Sequence[float], warps: Sequence[float]) -> list[Extracted]:
+        if (utterance.kind == "features") != bool(self.external):
+            ours = (
+                f"features of dimension {self.external} made elsewhere"
+                if self.external
+                else f"audio, as {self.features.kind}"
+            )
+            theirs = "audio" if self.external else f"features of dimension {archives.read_features(utterance).shape[1]}"
+            raise InputError(
+                f"holds {theirs}, but the model was trained on {ours} ({self.dimension} static features)",
+                utterance.source,
+            )
+        try:
+            data = archives.read_features(utterance) if self.external else read_audio(utterance, self.sample_rate)
+            if not np.isfinite(data).all():
+                raise InputError("holds values that are not numbers", utterance.source)
+        except InputError as error:
+            return [Extracted(np.zeros((0, self.width - self.given), np.float32), str(error))] * len(speeds)
+        if self.external:
+            if data.shape[1] != self.external:
+                raise InputError(
+                    f"has features of dimension {data.shape[1]}, but the model's is {self.external}", utterance.source
+                )
+            made = [data] * len(speeds)
+        else:
+            made = [
+                cepstra.extract(change_speed(data, s), self.sample_rate, self.features, w)
+                for s, w in zip(speeds, warps)
+            ]
+        return [Extracted(x, None if len(x) else f"{utterance.source}: is shorter than one frame") for x in made]
+
+    def _conditioned(self, utterance: Utterance, frames: np.ndarray, conditioning: Conditioning | None) -> np.ndarray:
+        if not self.given:
+            return frames
+        if conditioning is None or utterance.id not in conditioning:
+            raise InputError(f"the model needs a conditioning value for {utterance.id}, and none was given")
+        values = np.asarray(conditioning[utterance.id], np.float32)
+        values = values.reshape(len(values) if values.ndim else 1, -1)
+        if values.shape[1] != self.given:
+            raise InputError(
+                f"{utterance.id} has {values.shape[1]} conditioning columns, but the model has {self.given}"
+            )
+        # Values follow the utterance's own clock, which a change of speed stretches.
+        return np.column_stack([frames, values[np.arange(len(frames)) * len(values) // max(len(frames), 1)]])
+
+    def extract(
+        self,
+        utterances: Sequence[Utterance],
+        speeds: Sequence[float] = (1.0,),
+        conditioning: Conditioning | None = None,
+    ) -> list[list[Extracted]]:
+        """One speaker's features at each speed. The audio is read once, and each speed is normalised apart."""
+        warps = [self.warper.choose(self.warped(utterances, speed)) if self.warper else 1.0 for speed in speeds]
+        d, method, copies = self.dimension, self.options.normalise, []
+        for copy in zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances)):
+            shared = Normaliser.fit([x[:, :d] for x, _ in copy], method) if self.options.per == "speaker" else None
+            done = []
+            for utterance, (frames, problem) in zip(utterances, copy):
+                normaliser = shared or Normaliser.fit([frames[:, :d]], method)
+                frames = np.column_stack([normaliser(frames[:, :d]), frames[:, d:]]).astype(np.float32)
+                done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem))
+            copies.append(done)
+        return copies

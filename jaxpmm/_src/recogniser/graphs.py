@@ -1,0 +1,57 @@
+"""Decoding graphs, built when first needed and kept in a folder."""
+
+import contextlib
+import pathlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+from absl import logging
+
+from jaxpmm._src.data.types import NGram
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.search import grammar
+from jaxpmm._src.search.decoding_graph import decoding_graph
+from jaxpmm._src.search.graph import Graph
+
+
+class Graphs:
+    """The graphs of one language model. A file is named by what it was made from, so none goes stale."""
+
+    def __init__(self, lm: NGram, folder: pathlib.Path | None):
+        self.lm, self.key = lm, FORMAT.digest(lm)
+        self._folder = folder
+        self._loaded: dict[str, Graph] = {}
+
+    def _kept(self, name: str, build: Callable[[], Any]) -> Any:
+        if self._folder and (self._folder / name).exists():
+            return FORMAT.load(self._folder / name)
+        value = build()
+        if self._folder:
+            with contextlib.suppress(OSError):  # A model on a read-only disk still decodes.
+                FORMAT.save(self._folder / name, value)
+        return value
+
+    def name(self, system: System) -> str:
+        return f"graph-{FORMAT.digest(self.key, system.dictionary, system.tree)}.safetensors"
+
+    def __call__(self, system: System) -> Graph:
+        def build() -> Graph:
+            start, dictionary = time.perf_counter(), system.dictionary
+            name = f"grammar-{FORMAT.digest(self.key, dictionary)}.safetensors"
+            words = self._kept(name, lambda: grammar.grammar(dictionary, self.lm))
+            graph = decoding_graph(words, system.tree, grammar.first_marker(dictionary))
+            logging.info(
+                "graph: %d nodes, %d arcs, %.1f s", len(graph.label), len(graph.arcs), time.perf_counter() - start
+            )
+            return graph
+
+        name = self.name(system)
+        if name not in self._loaded:
+            self._loaded[name] = self._kept(name, build)
+        return self._loaded[name]
+
+    def release(self) -> None:
+        """Frees the graphs in memory."""
+        self._loaded.clear()

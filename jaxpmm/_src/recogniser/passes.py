@@ -1,0 +1,185 @@
+"""A system's passes over a batch of speakers: adapt to each, then find the lattices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+from absl import logging
+
+from jaxpmm._src import progress, ragged, threads
+from jaxpmm._src.adaptation import speakers as cmllr
+from jaxpmm._src.adaptation import stack
+from jaxpmm._src.gaussians import pairs as kernels
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.linear import linearise
+from jaxpmm._src.hmm.alignment import Alignment
+from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis
+from jaxpmm._src.recogniser.front import FrontEnd
+from jaxpmm._src.recogniser.system import PassOptions, Speaker, System
+from jaxpmm._src.search import paths, rescore
+from jaxpmm._src.search.decoder import SearchOptions
+from jaxpmm._src.search.pair_index import lattice_pairs
+from jaxpmm._src.search.scorer import Scorer
+
+Speakers = Mapping[str, Speaker]
+_NO_PAIRS = Pairs.aligned(np.zeros(0, np.int32))
+
+
+class Speech:
+    """Utterances of the given `speakers`, whose static features `read` makes for any front end."""
+
+    def __init__(self, speakers: Sequence[str], read: Callable[[FrontEnd], list[np.ndarray]]):
+        self.speakers, self.statics = speakers, functools.cache(read)
+        self.by_speaker: dict[str, list[int]] = {}
+        for i, speaker in enumerate(speakers):
+            self.by_speaker.setdefault(speaker, []).append(i)
+
+
+def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
+    return frames if transform is None else (frames @ transform[:, :-1].T + transform[:, -1]).astype(np.float32)
+
+
+def rows_of(system: System, statics: np.ndarray, speaker: Speaker) -> np.ndarray:
+    return system.rows(transformed(system.frames(statics), speaker.transform), statics)
+
+
+def _search(system: System, speech: Speech, speakers: Speakers, find: Find) -> dict[int, Hypothesis]:
+    statics = speech.statics(system.front)
+    shared = functools.cache(lambda gender: system.scoring(Speaker(gender=gender)))
+
+    def tasks() -> Iterator[tuple[int, Speaker, Callable[[np.ndarray], Scorer]]]:
+        for name, speaker in speakers.items():
+            scoring = shared(speaker.gender) if speaker.adaptation is None else system.scoring(speaker)
+            yield from ((i, speaker, scoring) for i in speech.by_speaker[name] if len(statics[i]))
+
+    def one(task: tuple[int, Speaker, Callable[[np.ndarray], Scorer]]) -> tuple[int, Hypothesis]:
+        i, speaker, scoring = task
+        return i, Hypothesis(find(i, scoring(rows_of(system, statics[i], speaker))), system)
+
+    total = sum(len(speech.by_speaker[name]) for name in speakers)
+    return dict(progress.bar(threads.imap(one, tasks()), "search", total))
+
+
+def run(
+    system: System, speech: Speech, speakers: Speakers, finder: Finder, options: SearchOptions, fall_back: bool = True
+) -> list[Hypothesis]:
+    """One pass. With `fall_back`, a speaker who lacks a SAT transform goes to the first-pass system."""
+    ready = {
+        name: speakers[name]
+        for name in speech.by_speaker
+        if not system.adaptive or speakers[name].transform is not None
+    }
+    found = _search(system, speech, ready, finder(system, options)) if ready else {}
+    if system.adaptive and fall_back and len(ready) < len(speech.by_speaker):
+        first, others = system.adaptive.first, {name: Speaker() for name in speech.by_speaker if name not in ready}
+        found |= _search(first, speech, others, finder(first, first.search))
+    return [found.get(i, Hypothesis(None, system)) for i in range(len(speech.speakers))]
+
+
+def _occupancies(hypothesis: Hypothesis, system: System, options: PassOptions) -> Pairs:
+    """What a hypothesis says of the states of `system`, which may have another tree."""
+    lattice, source = hypothesis
+    if lattice is None:
+        return _NO_PAIRS
+    if options.supervision == "lattice" and source.tree.equals(system.tree):
+        index = lattice_pairs(lattice, system.tree.labels)
+        posteriors, _ = paths.arc_posteriors(lattice, source.search.scales.of(lattice))
+        unused = np.zeros(len(index.pairs.frames), np.float32)
+        weights = rescore.pair_weights(lattice, system.tree.labels, index, posteriors, unused, system.loops)
+        pairs = index.pairs._replace(weights=weights).where(weights > 0.02)
+    else:
+        path = paths.path_lattice(lattice, paths.best_path(lattice, source.search.scales))
+        alignment = Alignment.whole_phones(path.labels, path.durations, source.tree)
+        pairs = Pairs.aligned(alignment.converted(source.tree, system.tree).states())
+    return pairs.weighted(np.where(system.tree.silence, options.silence_weight, 1))
+
+
+def _supervised(
+    system: System, speech: Speech, name: str, hypotheses: Sequence[Hypothesis], options: PassOptions, speaker: Speaker
+) -> tuple[np.ndarray, Pairs]:
+    """A speaker's frames, shifted if the system has fMPE, and their occupancies."""
+    statics, members = speech.statics(system.front), speech.by_speaker[name]
+
+    def one(i: int) -> tuple[np.ndarray, Pairs]:
+        if not len(statics[i]):
+            return np.zeros((0, system.dimension), np.float32), _NO_PAIRS
+        return rows_of(system, statics[i], speaker)[:, : system.dimension], _occupancies(hypotheses[i], system, options)
+
+    frames, pairs = zip(*threads.imap(one, members))
+    return np.concatenate(frames), Pairs.joined(pairs, ragged.offsets_of([len(x) for x in frames]))
+
+
+def _quick(system: System, options: PassOptions) -> SearchOptions:
+    lattice_beam = min(4.0, system.search.lattice_beam) if options.supervision == "lattice" else 0.0
+    return dataclasses.replace(
+        system.search, beam=options.beam, max_active=options.max_active, lattice_beam=lattice_beam
+    )
+
+
+def estimate_transforms(
+    system: System, speech: Speech, finder: Finder, supervision: Sequence[Hypothesis] | None = None
+) -> dict[str, Speaker]:
+    """The SAT transform of each speaker, from the given hypotheses or else from passes of its own."""
+    speakers = dict.fromkeys(speech.by_speaker, Speaker())
+    if system.adaptive is None:
+        return speakers
+    first, mixtures, form, approximate, options = system.adaptive
+    canonical = system.static().replace(mixtures=mixtures)
+    hypotheses = supervision or run(first, speech, speakers, finder, _quick(first, options))
+    for done in range(1 if supervision else options.passes):
+        if done:
+            hypotheses = run(canonical, speech, speakers, finder, _quick(canonical, options), fall_back=False)
+        for name in speech.by_speaker:
+            frames, pairs = _supervised(canonical, speech, name, hypotheses, options, Speaker())
+            if pairs.weights.sum() >= options.min_frames:
+                current = speakers[name].transform
+                for _ in range(2):  # The components' posteriors improve with the transform.
+                    stats = cmllr.gather_cmllr(mixtures, frames, pairs, current, approximate)
+                    current = cmllr.estimate_cmllr(mixtures, [stats], form, None if current is None else current[None])[
+                        0
+                    ][0]
+                speakers[name] = Speaker(np.asarray(current, np.float32))
+    if few := [name for name, speaker in speakers.items() if speaker.transform is None]:
+        logging.info(
+            "too little speech to adapt to %d speaker(s), such as %s: using the unadapted system", len(few), few[0]
+        )
+    return speakers
+
+
+def refine(
+    system: System, speech: Speech, speakers: Speakers, finder: Finder, supervision: Sequence[Hypothesis] | None = None
+) -> dict[str, Speaker]:
+    """Chooses each speaker's gender and estimates the transforms over the regression tree, where there are any."""
+    speakers = dict(speakers)
+    if not system.genders and not system.adaptation:
+        return speakers
+    options = system.adaptation.passes if system.adaptation else PassOptions(passes=1, min_frames=1)
+    for _ in range(1 if supervision else options.passes):
+        hypotheses = supervision or run(system, speech, speakers, finder, _quick(system, options), fall_back=False)
+        for name, speaker in speakers.items():
+            if system.adaptive and speaker.transform is None:
+                continue
+            frames, pairs = _supervised(system, speech, name, hypotheses, options, speaker)
+            if pairs.weights.sum() < options.min_frames:
+                continue
+            if system.genders:
+                fits = {
+                    g: kernels.score(linearise(m.selector), frames, pairs) @ pairs.weights
+                    for g, m in system.genders.items()
+                }
+                speaker = speaker._replace(gender=max(fits, key=fits.__getitem__))
+            if system.adaptation:
+                tree, form, _ = system.adaptation
+                speaker = speaker._replace(
+                    adaptation=stack.adapt(system.mixtures_for(speaker), tree, [(frames, pairs)], form)[0]
+                )
+            speakers[name] = speaker
+    return speakers
+
+
+def adapt(
+    system: System, speech: Speech, finder: Finder, supervision: Sequence[Hypothesis] | None = None
+) -> dict[str, Speaker]:
+    """Everything that the system can learn of each speaker."""
+    return refine(system, speech, estimate_transforms(system, speech, finder, supervision), finder, supervision)

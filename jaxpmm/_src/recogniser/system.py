@@ -1,0 +1,231 @@
+"""Everything that training makes: one immutable record, which each stage extends."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpmm._src import ragged
+from jaxpmm._src.adaptation import transforms as speaker_transforms
+from jaxpmm._src.adaptation.backoff import TransformOptions
+from jaxpmm._src.adaptation.regression import RegressionTree
+from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.errors import require_one_of
+from jaxpmm._src.gaussians import dense, pairs
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.hmm.tree import Tree
+from jaxpmm._src.precision import update
+from jaxpmm._src.recogniser.front import FrontEnd
+from jaxpmm._src.recogniser.projection import Projection
+from jaxpmm._src.search.calibration import Calibration
+from jaxpmm._src.search.decoder import SearchOptions
+from jaxpmm._src.search.dictionary import Dictionary
+from jaxpmm._src.search.scorer import HostModel, Scorer, given_scores
+from jaxpmm._src.varying import scaled, spline_scores, splines, trajectory, weights
+
+
+@dataclasses.dataclass(frozen=True)
+class PassOptions:
+    """How the passes before the last supervise adaptation.
+
+    Attributes:
+      passes: How often to decode and then estimate.
+      supervision: "path" for the best path, or "lattice" for the posteriors of all paths.
+      silence_weight: The weight of silent frames.
+      min_frames: A speaker with fewer frames of speech is not adapted to.
+      beam: Of these passes, which need not be as good as the last.
+      max_active: Likewise.
+    """
+
+    passes: int = 2
+    supervision: str = "lattice"
+    silence_weight: float = 0.05
+    min_frames: float = 500.0
+    beam: float = 10.0
+    max_active: int = 1000
+
+    def __post_init__(self) -> None:
+        require_one_of("supervision", self.supervision, ("path", "lattice"))
+
+
+class Adaptive(NamedTuple):
+    """What a speaker-adaptively trained system needs in order to meet a new speaker.
+
+    Attributes:
+      first: The speaker-independent system. It also decodes speakers who say too little.
+      mixtures: The ML model under which the CMLLR transform is estimated, as in training.
+      transform: The form of the transform.
+      approximate: Whether to estimate it on a diagonal stand-in for `mixtures`.
+      passes: The passes that supervise it.
+    """
+
+    first: "System"
+    mixtures: Mixtures
+    transform: TransformOptions
+    approximate: bool
+    passes: PassOptions
+
+
+class Adaptation(NamedTuple):
+    """Transforms over a regression tree, estimated last of all for each test speaker."""
+
+    tree: RegressionTree
+    options: AdaptOptions
+    passes: PassOptions
+
+
+class Gendered(NamedTuple):
+    """A gender's model, and the ML model by whose likelihood it is chosen."""
+
+    mixtures: Mixtures
+    selector: Mixtures
+
+
+class Speaker(NamedTuple):
+    """What a system has learnt of a speaker: a SAT `transform` [d, d + 1], a gender, further transforms."""
+
+    transform: np.ndarray | None = None
+    gender: str | None = None
+    adaptation: speaker_transforms.SpeakerTransforms | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
+    """A recogniser, but for its language model.
+
+    Static features go through `projection` and a speaker's transform to become *frames*. The parts
+    that vary in time turn those into *rows*, which are what the model scores.
+
+    Attributes:
+      loops: [S], each tied state's self-loop probability.
+      consensus: Whether the output is the consensus of the confusion network, not the best path.
+      calibration: Turns a word's posterior into a confidence.
+    """
+
+    front: FrontEnd
+    projection: Projection
+    dictionary: Dictionary
+    tree: Tree
+    loops: np.ndarray
+    mixtures: Mixtures
+    search: SearchOptions = dataclasses.field(default_factory=SearchOptions)
+    adaptive: Adaptive | None = None
+    trajectory: "trajectory.Trajectory | None" = None
+    weights: "weights.VaryingWeights | None" = None
+    splines: "splines.Splines | None" = None
+    genders: dict[str, Gendered] = dataclasses.field(default_factory=dict)
+    adaptation: Adaptation | None = None
+    consensus: bool = False
+    calibration: Calibration = Calibration()  # noqa: RUF009
+
+    def replace(self, **changes: object) -> "System":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def static(self) -> "System":
+        """The system with plain mixtures: nothing varies in time, and only the SAT transform adapts."""
+        return self.replace(trajectory=None, weights=None, splines=None, genders={}, adaptation=None)
+
+    @property
+    def dimension(self) -> int:
+        return self.projection.dimension
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the rows carry pMPE's precision scale."""
+        return self.trajectory is not None and self.trajectory.scaled
+
+    def frames(self, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+        """The projected frames, before any speaker's transform."""
+        return self.projection(statics[:, : self.front.dimension], lengths)
+
+    def rows(self, frames: np.ndarray, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+        """What the model scores, from the (transformed) `frames` of utterances end to end."""
+        offsets = ragged.offsets_of([len(frames)] if lengths is None else lengths)
+        rows = frames if self.trajectory is None else trajectory.vary(self.trajectory, frames, offsets)
+        if self.weights is not None:
+            rows = weights.with_contexts(self.weights, frames, offsets, rows)
+        return rows if self.splines is None else np.column_stack([rows, self.conditioning(statics)])
+
+    def conditioning(self, statics: np.ndarray) -> np.ndarray:
+        """The conditioning value of each frame and dimension. A delta takes that of its static."""
+        values = statics[:, -self.front.given :] if self.front.given else statics[:, self.front.dimension :]
+        return values[:, np.arange(self.dimension) % values.shape[1]]
+
+    def mixtures_for(self, speaker: Speaker) -> Mixtures:
+        return self.genders[speaker.gender].mixtures if speaker.gender else self.mixtures
+
+    def linear(self, speaker: Speaker = Speaker()) -> LinearModel:  # noqa: B008
+        """The model of the rows. Splines of the variances have no such form."""
+        mixtures = self.mixtures_for(speaker)
+        if self.splines is not None:
+            return spline_scores.linearise(mixtures, self.splines)
+        if self.adaptation and speaker.adaptation is not None:
+            if not self.scaled and self.weights is None:
+                return speaker_transforms.adapted_model(mixtures, self.adaptation.tree, speaker.adaptation)
+            mixtures = speaker_transforms.adapted_means(mixtures, self.adaptation.tree, speaker.adaptation)
+        model = scaled.varying_model(mixtures, self.scaled)
+        return model if self.weights is None else weights.weighted_model(model, mixtures, self.weights)
+
+    def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
+        """A function from one utterance's rows to its scores: on demand on a CPU, and dense elsewhere."""
+        if self.splines is not None and self.splines.scales is not None:
+            mixtures, curves = self.mixtures, self.splines
+            return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
+        if jax.default_backend() == "cpu":
+            return HostModel(self.linear(speaker))
+        model = dense.DenseModel(self.linear(speaker))
+        return lambda rows: given_scores(model(rows))
+
+    def batch_scoring(self) -> Callable[[np.ndarray, Pairs], np.ndarray]:
+        """A function that scores pairs over many utterances' rows, in JAX."""
+        if self.splines is not None and self.splines.scales is not None:
+            mixtures, curves = self.mixtures, self.splines
+            return lambda rows, found: spline_scores.pair_scores(mixtures, curves, *np.split(rows, 2, 1), found)
+        return functools.partial(pairs.score, self.linear())
+
+    @property
+    def num_gaussians(self) -> int:
+        return int(np.isfinite(self.mixtures.log_weights).sum())
+
+    @property
+    def num_parameters(self) -> int:
+        """The free parameters of the projection and the output densities."""
+        live = np.isfinite(self.mixtures.log_weights)
+        static = int(update.num_parameters(self.mixtures.gaussians, live)) + self.num_gaussians - self.tree.num_states
+        total = static * (1 + len(self.genders)) + self.projection.matrix[: self.dimension].size
+        total += sum(x.size for x in self.trajectory.projections.values()) if self.trajectory else 0
+        total += self.weights.log_ratios[live].size if self.weights else 0
+        return total + (self.splines.offsets.size * (1 + (self.splines.scales is not None)) if self.splines else 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Combination:
+    """Several systems whose outputs are joined (Sim, 2006, section 8.5).
+
+    Attributes:
+      branches: The first makes lattices, whose best path supervises the others' adaptation.
+      weights: Of the branches.
+      method: "cnc" joins confusion networks, and "rover" best paths.
+      rescore: Whether a branch with the first's tree rescores its lattices, in place of decoding.
+      cross_adapt: Whether the first branch is then adapted to the second's output, and run again.
+      calibration: As for `System`.
+    """
+
+    branches: tuple[System, ...]
+    weights: tuple[float, ...]
+    method: str = "cnc"
+    rescore: bool = False
+    cross_adapt: bool = True
+    calibration: Calibration = Calibration()  # noqa: RUF009
+
+
+Model = System | Combination
+
+
+def branches_of(model: Model) -> tuple[System, ...]:
+    return model.branches if isinstance(model, Combination) else (model,)

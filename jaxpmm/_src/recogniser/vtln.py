@@ -1,0 +1,59 @@
+"""Vocal tract length normalisation: the warp under which a speaker is likeliest.
+
+One mixture over all speech judges the warps, so that no transcript or first pass is needed. Each
+warp's frames are scaled to unit variance first, which stands in for the warp's Jacobian.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from jaxpmm._src.features.context import delta_matrix, splice
+
+WARPS = tuple(round(0.84 + 0.02 * i, 2) for i in range(17))
+SECONDS = 30  # Of each speaker's speech.
+_NEUTRAL = WARPS.index(1.0)
+_LEAST_FRAMES = 200
+
+
+def _observed(frames: np.ndarray) -> np.ndarray:
+    """[1, o, o^2] of the louder frames of [T, s], with deltas: silence says nothing of the vocal tract."""
+    values = (splice(frames, 2) @ delta_matrix(frames.shape[1], 1).T)[frames[:, 0] >= np.quantile(frames[:, 0], 0.35)]
+    values = (values - values.mean(0)) / (values.std(0) + 1e-3)
+    return np.column_stack([np.ones(len(values), np.float32), values, values * values])
+
+
+class Warper(NamedTuple):
+    """A diagonal mixture, as its natural `parameters` [M, 1 + 2 d]."""
+
+    parameters: np.ndarray
+
+    def index(self, warped: np.ndarray) -> int:
+        if warped.shape[1] < _LEAST_FRAMES:
+            return _NEUTRAL
+        return int(np.argmax([scipy.special.logsumexp(_observed(x) @ self.parameters.T, 1).mean() for x in warped]))
+
+    def choose(self, warped: np.ndarray) -> float:
+        """The best of WARPS, given a speaker's frames under each, [W, T, s]."""
+        return WARPS[self.index(warped)]
+
+
+def train_warper(speakers: Sequence[np.ndarray], components: int = 64, rounds: int = 4) -> Warper | None:
+    """Alternates EM on the warped speech with the choice of warps. None if no speaker says enough."""
+    speakers = [warped for warped in speakers if warped.shape[1] >= _LEAST_FRAMES]
+    warper, rng = None, np.random.default_rng(0)
+    for _ in range(rounds if speakers else 0):
+        observed = np.concatenate([_observed(x[warper.index(x) if warper else _NEUTRAL]) for x in speakers])
+        d = observed.shape[1] // 2
+        means = rng.choice(observed[:, 1 : d + 1], components)
+        parameters = warper.parameters if warper else np.column_stack([-0.5 * (means**2).sum(1), means, 0 * means])
+        for _ in range(5):
+            sums = scipy.special.softmax(observed @ parameters.T, 1).T @ observed + observed.mean(0)
+            means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, 1)
+            precisions = 1 / np.maximum(squares - means**2, 0.01)
+            constants = np.log(sums[:, 0]) + 0.5 * (np.log(precisions) - precisions * means**2).sum(1)
+            parameters = np.column_stack([constants, precisions * means, -0.5 * precisions])
+        warper = Warper(parameters)
+    return warper

@@ -1,0 +1,152 @@
+"""Versioned, checksummed files of nested records and arrays, written whole or not at all.
+
+A file is safetensors. Its metadata holds the structure as JSON, in which a record is named by an
+entry in a fixed table of types. So loading never runs code from the file.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import pathlib
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from jaxpmm._src.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: pathlib.Path) -> Iterator[pathlib.Path]:
+    """Yields a temporary path, which takes the place of `path` if the block ends well."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        os.replace(partial, path)
+    except OSError as error:
+        error.filename = error.filename or os.fspath(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: pathlib.Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+def write_text(path: pathlib.Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
+    total = zlib.crc32(structure.encode())
+    for name in sorted(arrays):
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8), total)
+    return str(total)
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """A way to store objects.
+
+    Attributes:
+      version: Files of a later version are refused.
+      records: The dataclasses and named tuples that may be stored, by their lasting names. A field
+        added later needs a default, which older files then get.
+      others: For any other type, by name: its class, and functions to and from storable data.
+    """
+
+    version: int
+    records: Mapping[str, type]
+    others: Mapping[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]]
+
+    def _flatten(self, root: Any) -> tuple[str, dict[str, np.ndarray]]:
+        names, arrays = {kind: name for name, kind in self.records.items()}, dict[str, np.ndarray]()
+
+        def encode(value: Any) -> Any:
+            if value is None or isinstance(value, bool | int | float | str):
+                return value
+            if isinstance(value, np.generic):
+                return value.item()
+            if type(value) in names:
+                fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+                return {"record": names[type(value)], "fields": {name: encode(getattr(value, name)) for name in fields}}
+            if isinstance(value, list | tuple):
+                items = [encode(item) for item in value]
+                return items if isinstance(value, list) else {"tuple": items}
+            if isinstance(value, Mapping):
+                return {"dict": {key: encode(item) for key, item in value.items()}}
+            for name, (kind, to_data, _) in self.others.items():
+                if isinstance(value, kind):
+                    return {"other": name, "data": encode(to_data(value))}
+            if not hasattr(value, "shape"):
+                raise TypeError(f"cannot store a {type(value).__name__}")
+            array, key = np.asarray(value, order="C"), str(len(arrays))
+            arrays[key] = array.view(np.uint8) if array.dtype.names else array
+            return {"array": key, "dtype": array.dtype.descr if array.dtype.names else None}
+
+        return json.dumps(encode(root)), arrays
+
+    def _restore(self, node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+        if isinstance(node, list):
+            return [self._restore(item, arrays) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            array = arrays[node["array"]]
+            return array.view([tuple(field) for field in node["dtype"]]) if node["dtype"] else array
+        if "tuple" in node:
+            return tuple(self._restore(node["tuple"], arrays))
+        if "other" in node:
+            return self.others[node["other"]][2](self._restore(node["data"], arrays))
+        fields = {key: self._restore(item, arrays) for key, item in node.get("dict", node.get("fields")).items()}
+        return self.records[node["record"]](**fields) if "record" in node else fields
+
+    def digest(self, *values: Any) -> str:
+        """A short name for the contents of `values`."""
+        structure, arrays = self._flatten(values)
+        hashed = hashlib.sha256(structure.encode())
+        for array in arrays.values():
+            hashed.update(str(array.shape).encode())
+            hashed.update(array.reshape(-1).view(np.uint8))
+        return hashed.hexdigest()[:16]
+
+    def dumps(self, value: Any) -> bytes:
+        structure, arrays = self._flatten(value)
+        metadata = {"jaxpmm": str(self.version), "structure": structure, "crc32": _checksum(structure, arrays)}
+        return safetensors.numpy.save(arrays, metadata)
+
+    def loads(self, data: bytes) -> Any:
+        try:
+            arrays = safetensors.numpy.load(data)
+            # The library gives the metadata only for a file. The header is its length, and then JSON.
+            metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
+            if int(metadata["jaxpmm"]) > self.version:
+                raise InputError(
+                    f"has format {metadata['jaxpmm']}, but this jaxpmm reads up to {self.version}; upgrade jaxpmm"
+                )
+            if _checksum(metadata["structure"], arrays) != metadata["crc32"]:
+                raise ValueError("its checksum does not match")
+            return self._restore(json.loads(metadata["structure"]), arrays)
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise InputError(f"is damaged, or is not a jaxpmm file ({error})") from error
+
+    def save(self, path: pathlib.Path, value: Any) -> None:
+        write_bytes(path, self.dumps(value))
+
+    def load(self, path: pathlib.Path) -> Any:
+        if not path.is_file():
+            raise InputError("no such file", path)
+        try:
+            return self.loads(path.read_bytes())
+        except InputError as error:
+            raise InputError(error.cause, path) from error
