@@ -9,6 +9,7 @@ import pytest
 import scipy.stats
 from varying.synthetic import FLOOR, LIVE, OFFSETS, log_densities, occupancies, random_trajectory, system
 
+from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import linear, pairs
 from jaxpmm._src.precision import update
@@ -95,6 +96,16 @@ def test_the_structured_update_raises_the_likelihood():
         mixtures = scaled.static_update(mixtures, sums, FLOOR)[0]
         totals.append(total)
     assert totals[1] > totals[0] + 1 and np.diff(totals).min() > -1e-3
+
+
+def test_ebw_on_equivalent_statistics_raises_the_signed_likelihood():
+    mixtures, rows, _, signed = varied("diagonal")
+    model, gaussians = scaled.varying_model(mixtures, True, True), mixtures.gaussians
+    sides = [signed._replace(weights=np.maximum(sign * signed.weights, 0)) for sign in (1, -1)]
+    stats = [scaled.equivalent_stats(gaussians, pairs.accumulate(model, rows, side)[0]) for side in sides]
+    new = dataclasses.replace(mixtures, gaussians=ebw.ebw_update(gaussians, *stats, FLOOR)[0])
+    after = pairs.accumulate(scaled.varying_model(new, True, True), rows, signed)[1]
+    assert after > pairs.accumulate(model, rows, signed)[1] + 1
 
 
 def test_sums_of_the_wrong_form_are_refused():

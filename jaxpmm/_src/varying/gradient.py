@@ -26,7 +26,9 @@ from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import linalg
 from jaxpmm._src.precision.clusters import map_components
 from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.precision.factored_stc import FactoredSTC
 from jaxpmm._src.precision.statistics import NO_COUNT, per_frame
+from jaxpmm._src.precision.stc import STC
 from jaxpmm._src.varying import projection
 from jaxpmm._src.varying.centroids import SparsePosteriors
 from jaxpmm._src.varying.scaled import equivalent_stats, form_of, ml_stats, varying_model
@@ -64,10 +66,10 @@ def _through_coefficients(family: Family, basis: Array, coefficients: Array, slo
 
     The fit makes `tr(S_i P^-1)` equal those variances. By the implicit function theorem the answer
     is `-H^-1 slope`, with `H_ij = tr(S_i P^-1 S_j P^-1)`. H is too large to form, so this runs
-    conjugate gradients, preconditioned by what is the exact inverse for STC, block-diagonal and
-    full precisions. A coefficient of exactly zero is taken to be unused, as in factored STC.
+    conjugate gradients, preconditioned by what is the exact inverse for block-diagonal and full
+    precisions.
     """
-    if isinstance(family, Diagonal):
+    if isinstance(family, (Diagonal, STC, FactoredSTC)):  # Each coefficient in use is one inverse variance.
         return -slope * coefficients**2
 
     def curvature(covariance: Array, direction: Array) -> Array:
@@ -79,12 +81,11 @@ def _through_coefficients(family: Family, basis: Array, coefficients: Array, slo
     dual = linalg.solve_gram(gram, jnp.eye(len(gram), dtype=gram.dtype))
 
     def solve(covariance: Array, coefficients: Array, slope: Array) -> Array:
-        used = coefficients != 0
         mirrored = linalg.congruence(typical, family.precision(basis, coefficients))
         return jax.scipy.sparse.linalg.cg(
-            lambda v: used * curvature(covariance, used * v),
-            used * slope,
-            M=lambda v: used * einsum("ij,j->i", dual, curvature(mirrored, einsum("ij,j->i", dual, used * v))),
+            functools.partial(curvature, covariance),
+            slope,
+            M=lambda v: einsum("ij,j->i", dual, curvature(mirrored, einsum("ij,j->i", dual, v))),
             tol=1e-4,
             maxiter=_SOLVER_STEPS,
         )[0]
@@ -139,7 +140,9 @@ def statistics_cotangent(
         return means, stats.second - family.project(basis, stats.first) + family.project(basis, stats.first - means)
 
     def floored(basis: Array, coefficients: Array, variances: Array) -> Array:
-        variances = family.floor_variances(basis, coefficients, variances, floor)
+        # The floor itself is not differentiated, since some families take eigenvectors for it.
+        raised = family.floor_variances(basis, coefficients, jax.lax.stop_gradient(variances), floor)
+        variances = jnp.where(jnp.abs(raised - variances) <= 1e-5 * jnp.abs(raised), variances, raised)
         # In logarithms, a scale common to all frames has no gradient even when the model lags its ML estimate.
         return jnp.log(jnp.maximum(variances, NO_COUNT)) if family.semidefinite else variances
 

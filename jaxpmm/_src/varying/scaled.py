@@ -23,7 +23,7 @@ from jax.tree_util import Partial
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import linear, observe
-from jaxpmm._src.gaussians.family import Family, outer
+from jaxpmm._src.gaussians.family import Family, invert, outer
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.gaussians.stats import Stats
@@ -157,7 +157,11 @@ class _FullSums:
 
 
 def _solve(matrices: Array, vectors: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrices), True), vectors[..., None])[..., 0]
+    """Solves positive definite systems [B, d, d] such that the derivative reuses the inverse."""
+    inverses, times = invert(jax.lax.stop_gradient(matrices)), functools.partial(einsum, "bjk,bk->bj")
+    return jax.lax.custom_linear_solve(
+        lambda v: times(matrices, v), vectors, lambda _, v: times(inverses, v), symmetric=True
+    )
 
 
 def _stats(gaussians: Gaussians, sums: Array, target: str, full: bool, transform: Array | None) -> Stats:

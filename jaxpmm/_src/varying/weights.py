@@ -15,13 +15,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxpmm._src.arrays import STATIC, Array, pytree
+from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.varying import centroids, projection
-
-_ITERATIONS = 50
-_LEAST_WEIGHT = 1e-5
 
 
 @pytree
@@ -75,19 +73,15 @@ def observe_contexts(weights: VaryingWeights) -> Partial:
     return Partial(_one_hot, jnp.arange(weights.log_ratios.shape[1]))
 
 
-def _normalised(mixtures: Mixtures, weights: Array) -> Array:
-    totals = jax.ops.segment_sum(weights, mixtures.states, mixtures.num_states)[mixtures.states]
-    return weights / jnp.where(totals > 0, totals, 1)
-
-
 def mixture_weights(mixtures: Mixtures, weights: VaryingWeights) -> Array:
     """Each component's weight in each context, [M, J]; zero in a spare slot."""
-    return _normalised(mixtures, jnp.exp(mixtures.log_weights[:, None] + weights.log_ratios))
+    products = jnp.exp(mixtures.log_weights[:, None] + weights.log_ratios)
+    return products / jax.ops.segment_sum(products, mixtures.states, mixtures.num_states)[mixtures.states]
 
 
-def _log_ratios(mixtures: Mixtures, values: Array) -> Array:
+def _log_ratios(mixtures: Mixtures, log_weights: Array) -> Array:
     live = jnp.isfinite(mixtures.log_weights)[:, None]
-    return jnp.where(live, jnp.log(values) - mixtures.log_weights[:, None], 0)
+    return jnp.where(live, log_weights - mixtures.log_weights[:, None], 0)
 
 
 @jax.jit
@@ -97,7 +91,7 @@ def weighted_model(model: LinearModel, mixtures: Mixtures, weights: VaryingWeigh
     phi gains J columns, the context one-hot. So of the sums [M, F + J] that `pairs.accumulate` gives,
     the first F columns are those of `model` and the last J are the counts in each context.
     """
-    log_ratios = _log_ratios(mixtures, mixture_weights(mixtures, weights))
+    log_ratios = _log_ratios(mixtures, jnp.log(mixture_weights(mixtures, weights)))
     return dataclasses.replace(
         model,
         parameters=jnp.concatenate([model.parameters, log_ratios], -1),
@@ -122,18 +116,15 @@ def update_weights(
       denominator: The same for the competitors, with positive weights; or None for ML.
       smoothing: How many frames of the static weights each state gets in each context.
     """
-    contexts = weights.log_ratios.shape[1]
-    old = mixture_weights(mixtures, weights)
-    counts = numerator[:, -contexts:] + smoothing * jnp.exp(mixtures.log_weights)[:, None]
-    # A state that a context never saw keeps its weights.
-    seen = jax.ops.segment_sum(counts, mixtures.states, mixtures.num_states)[mixtures.states] > 0
-    counts = jnp.where(seen, counts, old)
-    new = _normalised(mixtures, counts)
-    if denominator is not None:
-        pressure = jnp.where(seen & (old > 0), denominator[:, -contexts:] / jnp.where(old > 0, old, 1), 0)
-        slack = jax.ops.segment_max(pressure, mixtures.states, mixtures.num_states)[mixtures.states] - pressure
-        new = jax.lax.fori_loop(0, _ITERATIONS, lambda _, now: _normalised(mixtures, counts + slack * now), old)
-    return dataclasses.replace(weights, log_ratios=_log_ratios(mixtures, jnp.maximum(new, _LEAST_WEIGHT)))
+    contexts, static = weights.log_ratios.shape[1], jnp.exp(mixtures.log_weights)
+    counts = numerator[:, -contexts:]
+    rivals = jnp.zeros_like(counts) if denominator is None else denominator[:, -contexts:]
+
+    def one_context(old: Array, counts: Array, rivals: Array) -> Array:
+        return ebw.ebw_weights(jnp.log(old), mixtures.states, mixtures.num_states, counts, rivals, static, smoothing)
+
+    new = jax.vmap(one_context, 1, 1)(mixture_weights(mixtures, weights), counts, rivals)
+    return dataclasses.replace(weights, log_ratios=_log_ratios(mixtures, new))
 
 
 def flatten(weights: VaryingWeights) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
