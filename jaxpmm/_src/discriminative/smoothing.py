@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.gaussians.family import Family, outer
+from jaxpmm._src.gaussians.family import Family, outer, whitener
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
-from jaxpmm._src.precision import statistics
+from jaxpmm._src.precision import linalg, statistics
 from jaxpmm._src.precision.block_diagonal import BlockDiagonal
 from jaxpmm._src.precision.clusters import map_components
 
@@ -25,12 +25,10 @@ def _least_from_matrices(count: Array, first: Array, second: Array, covariance: 
 
     Whitening turns the papers' quadratic eigenvalue problem into a symmetric one.
     """
-    factor = jnp.linalg.cholesky(covariance)
-    eye = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    whiten = jax.lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    whiten = whitener(covariance)
     first = einsum("bij,bj->bi", whiten, first)
     second = einsum("bik,blk->bil", einsum("bij,bjk->bik", whiten, second), whiten)
-    return -jnp.linalg.eigvalsh(jnp.block([[count[:, None, None], first[:, None]], [first[:, :, None], second]]))[:, 0]
+    return -linalg.eigvalsh(jnp.block([[count[:, None, None], first[:, None]], [first[:, :, None], second]]))[:, 0]
 
 
 def _least_from_variances(count: Array, squared_first: Array, second: Array, variances: Array) -> Array:

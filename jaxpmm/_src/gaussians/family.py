@@ -6,6 +6,7 @@ components, the criterion and the checks on an update are all handled outside it
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -75,11 +76,47 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def invert(matrices: Array) -> Array:
-    """The inverses of positive definite matrices [..., d, d]; NaN for any other matrix."""
+def matrixwise(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Makes a LAPACK function of matrices [..., d, d] take them one at a time on a CPU, even under vmap.
+
+    jaxlib 0.10 hands a batch to its thread pool and blocks a thread of that pool to wait. As many
+    independent batches as there are cores therefore deadlock. A loop is about as fast.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def looped(matrices: Array) -> Any:
+        if matrices.ndim == 2:
+            return function(matrices)
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        results = jax.lax.platform_dependent(flat, cpu=lambda flat: jax.lax.map(function, flat), default=function)
+        return jax.tree.map(lambda result: result.reshape(matrices.shape[:-2] + result.shape[1:]), results)
+
+    @looped.def_vmap
+    def _(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+        results = looped(matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    differentiable = jax.custom_jvp(lambda matrices: looped(matrices))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return functools.wraps(function)(jax.jit(differentiable))
+
+
+@matrixwise
+def whitener(matrices: Array) -> Array:
+    """L^-1, where L L' are positive definite matrices [..., d, d]; NaN for any other matrix."""
     factor = jnp.linalg.cholesky(matrices)
     eye = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    root = jax.lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+
+@matrixwise
+def _log_determinant(matrices: Array) -> Array:
+    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrices), axis1=-2, axis2=-1)).sum(-1)
+
+
+def invert(matrices: Array) -> Array:
+    """The inverses of positive definite matrices [..., d, d]; NaN for any other matrix."""
+    root = whitener(matrices)
     return einsum("...ij,...ik->...jk", root, root)
 
 
@@ -179,5 +216,4 @@ class Family(abc.ABC):
 
     def log_determinant(self, basis: Array, coefficients: Array) -> Array:
         """log |P| for coefficients [..., n]; NaN where P is not positive definite."""
-        factor = jnp.linalg.cholesky(self.precision(basis, coefficients))
-        return 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+        return _log_determinant(self.precision(basis, coefficients))

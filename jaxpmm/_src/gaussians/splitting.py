@@ -6,8 +6,9 @@ import heapq
 import jax
 import numpy as np
 
-from jaxpmm._src.arrays import Array
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.family import whitener
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
 # How far each half of a split moves, in standard deviations along every whitened axis.
@@ -43,13 +44,12 @@ def allocate(
 def _deviations(gaussians: Gaussians, noise: Array) -> Array:
     """Colours white noise [M, d] by each component's covariance."""
 
-    def colour(basis: Array, coefficients: Array, noise: Array) -> Array:
-        factor = jax.numpy.linalg.cholesky(gaussians.family.precision(basis, coefficients))
-        return jax.scipy.linalg.solve_triangular(factor, noise[..., None], lower=True, trans=1)[..., 0]
+    def colour(row: tuple[Array, ...]) -> Array:
+        group, coefficients, noise = row
+        basis = gaussians.basis[0 if len(gaussians.basis) == 1 else group]
+        return einsum("j,jk->k", noise, whitener(gaussians.family.precision(basis, coefficients)))
 
-    rows = (gaussians.groups, gaussians.coefficients, noise)
-    bases = gaussians.basis
-    return jax.lax.map(lambda row: colour(bases[0 if len(bases) == 1 else row[0]], *row[1:]), rows, batch_size=256)
+    return jax.lax.map(colour, (gaussians.groups, gaussians.coefficients, noise), batch_size=128)
 
 
 def split(mixtures: Mixtures, counts: Array, targets: Array, seed: int = 0) -> Mixtures:

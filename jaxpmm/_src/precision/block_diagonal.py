@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -74,11 +73,7 @@ class BlockDiagonal(Family):
 
     def floor_variances(self, basis: Array, coefficients: Array, variances: Array, floor: Array) -> Array:
         covariances, floor = self.unproject(basis, variances), self.unproject(basis, self.traces(basis, floor))
-        # A Cholesky factor is ten times cheaper than eigenvectors, and shows when none is needed.
-        clear = jnp.isfinite(jnp.linalg.cholesky(covariances - floor)).all()
-        return jax.lax.cond(
-            clear, lambda: variances, lambda: self.traces(basis, linalg.floor_eigenvalues(covariances, floor))
-        )
+        return self.traces(basis, linalg.floor_eigenvalues(covariances, floor))
 
     def fit_coefficients(self, basis: Array, coefficients: Array, variances: Array, floor: Array) -> Array:
         return self._inverse(basis, self.unproject(basis, variances))

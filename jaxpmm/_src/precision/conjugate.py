@@ -121,7 +121,7 @@ class Superposition(Family):
       iterations: Conjugate-gradient steps in each update.
     """
 
-    iterations: int = dataclasses.field(default=3, kw_only=True)
+    iterations: int = dataclasses.field(default=4, kw_only=True)
 
     def __post_init__(self) -> None:
         registry.check_at_least(self, iterations=1)

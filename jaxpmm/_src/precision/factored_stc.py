@@ -7,8 +7,24 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians.family import Cluster
-from jaxpmm._src.precision import emllt, newton, registry, subspace
+from jaxpmm._src.precision import clusters, linalg, newton, registry, stc, subspace
 from jaxpmm._src.precision.rank_one import RankOne
+
+
+def row_variants(cluster: Cluster, within: Array, transform: Array, number: int) -> Array:
+    """Alternatives [number, d] to the rows of an STC transform.
+
+    A row far from all of those would never be swapped in. So each is a row moved one standard
+    deviation along a principal axis of the corrections that the states would make to it.
+    """
+    dim = len(within)
+    shares, covariances = subspace.state_covariances(cluster, within, transform)
+    eye = jnp.eye(dim, dtype=within.dtype)
+    corrections = eye - covariances / jnp.diagonal(covariances, axis1=1, axis2=2)[:, None, :]
+    values, vectors = linalg.eigh(einsum("sij,sik->ijk", shares[:, None, None] * corrections, corrections))
+    values, best = jax.lax.top_k(values.ravel(), number)
+    moves = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors[best // dim, :, best % dim]
+    return einsum("ij,jk->ik", eye[best // dim] + moves, transform)
 
 
 def exchange_rows(chosen: Array, expansions: Array, exchanges: int) -> Array:
@@ -41,24 +57,23 @@ class FactoredSTC(RankOne):
 
     Attributes:
       order: The rows in the pool, from d to d(d + 1)/2; 0 means 2d.
-      scheme: How the rows start, as for EMLLT.
       exchanges: The most rows that a component swaps in one update.
       basis_steps: Newton steps in each estimate of the rows.
     """
 
     order: int = 0
-    scheme: str = "stc+pursuit"
-    exchanges: int = 8
+    exchanges: int = 16
     basis_steps: int = 2
 
     def __post_init__(self) -> None:
-        registry.check_choice("factored STC scheme", self.scheme, emllt.STARTS)
         registry.check_at_least(self, order=0, exchanges=0, basis_steps=1)
 
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:
         dim = len(cluster.floor)
         order = subspace.resolve_order("factored STC", self.order, dim, dim)
-        rows = emllt.starting_rows(self.scheme, order, cluster, key)
+        within = clusters.within_covariance(cluster)
+        square = stc.semi_tied_rows(cluster, within, stc.STC().sweeps)
+        rows = stc.unit_rows(jnp.concatenate([square, row_variants(cluster, within, square, order - dim)]), within)
         return rows, jnp.zeros(order, rows.dtype).at[:dim].set(1)
 
     def fit_coefficients(self, basis: Array, coefficients: Array, variances: Array, floor: Array) -> Array:

@@ -4,7 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
-from jaxpmm._src.gaussians.family import outer
+from jaxpmm._src.gaussians.family import matrixwise, outer, whitener
+
+eigh = matrixwise(jnp.linalg.eigh)
+eigvalsh = matrixwise(jnp.linalg.eigvalsh)
+slogdet = matrixwise(jnp.linalg.slogdet)
 
 
 def congruence(rows: Array, matrices: Array) -> Array:
@@ -19,14 +23,13 @@ def symmetrise(matrices: Array) -> Array:
 
 def roots(covariance: Array) -> tuple[Array, Array]:
     """The Cholesky factor L of a matrix [d, d], and its inverse, which whitens."""
-    factor = jnp.linalg.cholesky(covariance)
-    return factor, jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    return jnp.linalg.cholesky(covariance), whitener(covariance)
 
 
 def floor_eigenvalues(covariances: Array, floor: Array) -> Array:
     """Raises covariances [..., d, d] until no direction has less variance than it has in `floor`."""
     factor, whiten = roots(floor)
-    values, vectors = jnp.linalg.eigh(congruence(whiten, covariances))
+    values, vectors = eigh(congruence(whiten, covariances))
     lift = einsum("ij,...jk->...ik", factor, vectors * jnp.sqrt(jnp.maximum(1 - values, 0))[..., None, :])
     return covariances + einsum("...ik,...jk->...ij", lift, lift)
 

@@ -70,7 +70,7 @@ def newton_rows(family: Family, basis: Array, coefficients: Array, cluster: Clus
 
         gradient, hessian = cluster.sum(block, coefficients)
         # Far from the maximum a Hessian is not negative definite. Its absolute value still leads uphill.
-        values, vectors = jnp.linalg.eigh(linalg.congruence(whiten, hessian))
+        values, vectors = linalg.eigh(linalg.congruence(whiten, hessian))
         values = jnp.maximum(jnp.abs(values), 1e-2 * jnp.abs(values).max(1, keepdims=True))
         vectors = einsum("kj,ikl->ijl", whiten, vectors)
         along = einsum("ij,ijl->il", gradient, vectors) / jnp.where(values > 0, values, jnp.inf)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians.family import Cluster, invert
-from jaxpmm._src.precision import clusters, registry
+from jaxpmm._src.precision import clusters, linalg, registry
 from jaxpmm._src.precision.rank_one import RankOne, along_rows
 
 # Revisiting the rows costs little beside a pass over the components.
@@ -121,4 +121,4 @@ class STC(RankOne):
         return 1 / coefficients
 
     def log_determinant(self, basis: Array, coefficients: Array) -> Array:
-        return jnp.log(coefficients).sum(-1) + 2 * jnp.linalg.slogdet(basis)[1]
+        return jnp.log(coefficients).sum(-1) + 2 * linalg.slogdet(basis)[1]
