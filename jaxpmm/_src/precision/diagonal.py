@@ -18,7 +18,7 @@ class Diagonal(Family):
     min_count = 3.0
 
     def matrices(self, basis: Array) -> Array:
-        return outer(jnp.eye(basis.shape[-1], dtype=basis.dtype))
+        return outer(jnp.diag(jnp.ones_like(basis)))
 
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:
         return jnp.ones_like(cluster.floor[0]), 1 / jnp.diagonal(cluster.floor)
