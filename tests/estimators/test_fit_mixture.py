@@ -55,6 +55,12 @@ def test_a_structured_family_lies_between_diagonal_and_full():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(tied)).score(FRAMES), expected, atol=1e-3)
 
 
+def test_a_fixed_basis_follows_the_clusters():
+    # Three components span at most three matrices, so SPAM of order 3 can match their full covariances.
+    spam = fit_mixture(FRAMES, 3, {"name": "spam", "order": 3})
+    assert spam.history[-1] == pytest.approx(fit_mixture(FRAMES, 3, "full").history[-1], abs=0.01)
+
+
 def test_samples_have_the_moments_of_the_model():
     frames, components = Mixture.from_arrays(WEIGHTS, MEANS, ROOTS @ ROOTS.mT).sample(jax.random.key(0), 30000)
     np.testing.assert_allclose(np.bincount(components) / 30000, WEIGHTS, atol=0.01)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -52,7 +51,8 @@ class TransformOptions:
         return [form for form in allowed if count > 0 and count >= self.least_count(form)]
 
 
-class TransformInfo(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class TransformInfo:
     """For each of N transforms: the `gain` in Q for each frame over the identity, the `count` and the `form`."""
 
     gain: np.ndarray

@@ -1,16 +1,22 @@
 """Sums a speaker's statistics on the host, in tiles of one shape and in float64."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxpmm._src import threads
 from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.prepared import Prepared
 from jaxpmm._src.adaptation.rows import TransformStats
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.linear import LinearModel
 
 _TILE = 1024
 
@@ -54,25 +60,54 @@ def sort_by_class(frames: np.ndarray, pairs: Pairs, class_of_state: np.ndarray, 
     return Speech(frames, Pairs(position.astype(np.int32), pairs.states, pairs.weights), classes)
 
 
+def _map_tiles(
+    kernel: Callable[..., Any], classes: np.ndarray, *arrays: np.ndarray
+) -> Iterator[tuple[int, slice, Any]]:
+    """Yields the class, the rows and `kernel(class, *tile)` of each tile: one class, padded by zeros."""
+
+    def one(span: slice) -> tuple[int, slice, Any]:
+        name, tile = int(classes[span.start]), [array[span] for array in arrays]
+        if spare := _TILE - len(tile[0]):
+            tile = [np.concatenate([part, np.zeros((spare, *part.shape[1:]), part.dtype)]) for part in tile]
+        return name, span, jax.tree.map(np.asarray, kernel(name, *tile))
+
+    edges = itertools.pairwise([*np.flatnonzero(np.diff(classes, prepend=-1)), len(classes)])
+    spans = (slice(at, min(at + _TILE, stop)) for start, stop in edges for at in range(start, stop, _TILE))
+    return threads.imap(one, spans)
+
+
 def sum_by_class(
     kernel: Callable[..., TransformStats], classes: np.ndarray, *arrays: np.ndarray
 ) -> dict[int, TransformStats]:
     """Sums `kernel(*arrays)` over the rows of each class. `classes` ascends, and rows of zeros must add nothing."""
-    totals = {}
-    names, starts = np.unique(classes, return_index=True)
-    for name, start, stop in zip(names, starts, [*starts[1:], len(classes)]):
-        total = None
-        for offset in range(start, stop, _TILE):
-            tile = [array[offset : min(offset + _TILE, stop)] for array in arrays]
-            if spare := _TILE - len(tile[0]):
-                tile = [np.concatenate([part, np.zeros((spare, *part.shape[1:]), part.dtype)]) for part in tile]
-            part = kernel(*tile)
-            if total is None:
-                total = jax.tree.map(lambda a: np.array(a, np.float64), part)
-            else:
-                jax.tree.map(lambda a, b: np.add(a, np.asarray(b), out=a), total, part)
-        totals[int(name)] = total
-    return totals  # type: ignore[return-value]
+    totals: dict[int, TransformStats] = {}
+    for name, _, part in _map_tiles(lambda _, *tile: kernel(*tile), classes, *arrays):
+        totals[name] = totals[name] + part if name in totals else jax.tree.map(lambda a: a.astype(np.float64), part)
+    return totals
+
+
+@jax.jit
+def _expand_kernel(expand: Partial, frames: Array, group: Array) -> Array:
+    return expand(frames, group)
+
+
+def _unchanged(features: Array, group: Array) -> Array:
+    return features
+
+
+def expanded(
+    model: LinearModel, frames: np.ndarray, classes: np.ndarray, groups: np.ndarray
+) -> tuple[LinearModel, np.ndarray]:
+    """The features [T, F] of frames whose `classes` [T] have these `groups` [C], and a model that reads them.
+
+    One speaker has few frames in each state, so the blocks of the pair kernels are mostly padding.
+    Projecting onto the basis beforehand spares them that work.
+    """
+    features = np.empty((len(frames), model.parameters.shape[1]), np.float32)
+    tiles = _map_tiles(lambda name, tile: _expand_kernel(model.expand, tile, int(groups[name])), classes, frames)
+    for _, span, part in tiles:
+        features[span] = part[: span.stop - span.start]
+    return dataclasses.replace(model, expand=Partial(_unchanged)), features
 
 
 def pool(prepared: Prepared, parts: list[tuple[int, TransformStats]]) -> TransformStats:

@@ -44,7 +44,10 @@ def gather_cmllr(
     parts = {}
     if len(speech.frames):
         seen = speech.frames if transform is None else cmllr.apply_transform(transform, speech.frames)
-        parameters = pair_kernels.average(prepared.model, seen, speech.pairs, prepared.model.parameters)
+        model = prepared.model
+        if prepared.matrices is not None:
+            model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
+        parameters = pair_kernels.average(model, seen, speech.pairs, model.parameters)
         parts = gather.sum_by_class(gather.cmllr_kernel, speech.classes, speech.frames, speech.occupancy, parameters)
     total = gather.pool(prepared, list(parts.items()))
     return CmllrStats(total.count, total.first, total.second, approximate)

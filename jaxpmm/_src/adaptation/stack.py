@@ -5,15 +5,13 @@ from collections.abc import Iterable
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxpmm._src.adaptation import backoff, gather, mllr, rows
+from jaxpmm._src.adaptation import backoff, gather, mllr
 from jaxpmm._src.adaptation import transforms as transforms_lib
 from jaxpmm._src.adaptation.prepared import SCHEMES, Prepared, prepare
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
-from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import pairs as pair_kernels
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -56,14 +54,6 @@ class AdaptOptions(backoff.TransformOptions):
         return [step.strip() for step in self.steps.split(",")]
 
 
-def _expand_first_half(inner: Partial, frames: Array, group: Array) -> Array:
-    return inner(frames[..., : frames.shape[-1] // 2], group)
-
-
-def _extend_second_half(frames: Array, group: Array) -> Array:
-    return rows.extend(frames[..., frames.shape[-1] // 2 :])
-
-
 class _Step:
     """One step of the stack, for one model and tree."""
 
@@ -71,8 +61,8 @@ class _Step:
         self.name, self.prepared, self.tree, self.options = name, prepared, tree, options
         scheme = {"mllr": options.scheme, "cmllr": "covariance", "variance": "exact"}[name]
         self.target = prepared.stand_in("exact" if options.scheme == "exact" else scheme)
-        class_of_state, self.leaves, groups = transforms_lib.classes_of_states(prepared, tree)
-        self.groups = groups if self.target is prepared else np.zeros_like(groups)
+        class_of_state, self.leaves, self.groups = transforms_lib.classes_of_states(prepared, tree)
+        self.target_groups = self.groups if self.target is prepared else np.zeros_like(self.groups)
         self.classes = class_of_state[prepared.states]
 
     def after(self, base: SpeakerTransforms, step: np.ndarray) -> SpeakerTransforms:
@@ -91,10 +81,12 @@ class _Step:
     def _component_statistics(
         self, model: LinearModel, seen: np.ndarray, frames: np.ndarray, pairs: Pairs, means: np.ndarray
     ) -> dict[int, TransformStats]:
-        """The part of MLLR's statistics that sums over components. Posteriors read `seen`, and sums `frames`."""
-        model = dataclasses.replace(model, expand=Partial(_expand_first_half, model.expand))
-        sums = pair_kernels.accumulate(model, np.hstack([seen, frames]), pairs, Partial(_extend_second_half))[0]
-        first, count = sums[:, :-1].astype(np.float32), sums[:, -1].astype(np.float32)
+        """The part of MLLR's statistics that sums over components. Posteriors read the features `seen`."""
+        # The frames ride along as further features, to which the model gives no weight.
+        size = frames.shape[1]
+        model = dataclasses.replace(model, parameters=np.pad(model.parameters, ((0, 0), (0, size))))
+        sums = pair_kernels.accumulate(model, np.hstack([seen, frames]), pairs)[0]
+        count, first = sums[:, 0].astype(np.float32), sums[:, -size:].astype(np.float32)
         if self.name == "mllr":
             first = np.asarray(transforms_lib.times_precision(self.target.mixtures.gaussians, first))
         used = np.flatnonzero(count > 0)
@@ -111,6 +103,7 @@ class _Step:
         seen = frames if latest.features is base.features else self._frames(speech, latest)
         latest_means = means if latest.means is base.means else self._means(latest)
         model = transforms_lib.model_with_means(self.prepared, latest_means)
+        model, seen = gather.expanded(model, seen, speech.classes, self.groups)
         if self.name == "mllr":
             return self._component_statistics(model, seen, frames, speech.pairs, means)
         # Variances read only the coefficients among these parameters, so their means do not matter.
@@ -132,7 +125,9 @@ class _Step:
         latest, estimates = base, None
         for _ in range(self.options.iterations):
             parts = self._statistics(speech, base, means, latest).items()
-            stats = [gather.pool(self.target, [(self.groups[c], part) for c, part in parts if on[c]]) for on in covers]
+            stats = [
+                gather.pool(self.target, [(self.target_groups[c], part) for c, part in parts if on[c]]) for on in covers
+            ]
             estimates, _ = backoff.estimate(
                 stats,
                 mllr.mean_prior(prior) if self.name == "mllr" else prior,

@@ -27,7 +27,7 @@ class Chains:
         self._batches = []
         order = np.argsort(-self.lengths, kind="stable")
         while len(order):
-            width = bucket(int(self.lengths[order[0]]), 64)
+            width = bucket(int(self.lengths[order[0]]), 64) + 1  # Odd, or the rows of a batch collide in the cache.
             size = max(1, min(_MAX_SEQUENCES, bucket(len(lengths)), _MAX_FRAMES // width))
             self._batches.append((order[:size], size, width))
             order = order[size:]

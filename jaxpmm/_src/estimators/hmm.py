@@ -176,6 +176,8 @@ def fit_hmm(
             totals, occupancy, arcs = chains.forward_backward(initial, transitions, training.tiles.scores(parameters))
             initial = _reestimate(initial, occupancy[chains.starts].sum(0, np.float64))
             transitions = _reestimate(transitions, arcs)
-            if converged := training.step(training.tiles.statistics(parameters, occupancy)[0], totals.sum(), tolerance):
+            if converged := training.step(
+                training.tiles.statistics(parameters, occupancy)[0], float(totals.sum()), tolerance
+            ):
                 break
     return HMM(initial, transitions, training.emissions, tuple(training.history), converged)

@@ -35,9 +35,13 @@ def parameters(gaussians: Gaussians, log_weights: Array, full: bool) -> Array:
     return natural.reshape(*log_weights.shape, -1)
 
 
+def _features(tile: Array, full: bool) -> Array:
+    return products.packed(tile) if full else jnp.concatenate([tile, tile[1:] ** 2])
+
+
 def _score(parameters: Array, tile: Array, full: bool) -> tuple[Array, Array, Array]:
     """The features [F, N], the states' scores [S, N], and the components' shares of them [S, K, N]."""
-    features = products.packed(tile) if full else jnp.concatenate([tile, tile[1:] ** 2])
+    features = _features(tile, full)
     scores = einsum("mf,fn->mn", parameters.reshape(-1, len(features)), features).reshape(*parameters.shape[:2], -1)
     if scores.shape[1] == 1:
         return features, scores[:, 0], jnp.ones_like(scores)
@@ -56,10 +60,13 @@ def _score_kernel(parameters: Array, tile: Array, full: bool, shares: bool) -> A
 
 @functools.partial(jax.jit, static_argnames="full")
 def _sum_kernel(parameters: Array, tile: Array, occupancy: Array | None, full: bool) -> tuple[Array, Array]:
-    features, scores, shares = _score(parameters, tile, full)
     # Padding is all zeros, the row of ones included, so it adds nothing to the sums.
+    if occupancy is not None and parameters.shape[1] == 1:
+        return einsum("fn,nm->fm", _features(tile, full), occupancy).T, 0.0
+    features, scores, shares = _score(parameters, tile, full)
     weights = shares if occupancy is None else shares * occupancy.T[:, None]
-    return einsum("mn,fn->mf", weights.reshape(-1, tile.shape[1]), features), (scores * tile[0]).sum()
+    total = (scores * tile[0]).sum() if occupancy is None else 0.0
+    return einsum("mn,fn->mf", weights.reshape(-1, tile.shape[1]), features), total
 
 
 class Tiles:
@@ -70,7 +77,8 @@ class Tiles:
         self.dtype = jnp.result_type(float)
         width = max(components, self.dimension**2 // 2 if full else 2 * self.dimension)
         wanted = max(64, min(_TILE_VALUES // width, 4096, max(2 * self.count, 256)))
-        self.size = 1 << wanted.bit_length() - 1
+        # Rows a power of two apart collide in the cache, which makes a transpose several times slower.
+        self.size = (1 << wanted.bit_length() - 1) - 16
 
         def cut(start: int) -> Array:
             part, tile = frames[start : start + self.size], np.zeros((1 + self.dimension, self.size), self.dtype)
@@ -85,7 +93,7 @@ class Tiles:
         return np.concatenate(list(parts))[: self.count]
 
     def statistics(self, parameters: Array, occupancy: np.ndarray | None = None) -> tuple[Stats, float]:
-        """The components' statistics given the states' `occupancy` [T, S], and the sum of all states' scores."""
+        """Component statistics given the states' `occupancy` [T, S]; for a lone mixture, also its log-likelihood."""
 
         def one(index: int) -> tuple[Array, Array]:
             part = None if occupancy is None else occupancy[index * self.size : (index + 1) * self.size]

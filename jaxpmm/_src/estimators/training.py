@@ -79,11 +79,21 @@ class Training:
     def parameters(self) -> Array:
         return self.emissions.parameters(self.tiles)
 
+    def _start(self, stats: Stats) -> Gaussians:
+        return update.initialise(self._family, stats, self._floor, key=self._key)
+
+    def _update(self, gaussians: Gaussians, stats: Stats) -> Gaussians:
+        return update.update(gaussians, stats, self._floor, basis=self._family.learns_basis)[0]
+
     def _adopt(self, stats: Stats, afresh: bool) -> None:
         if afresh:
-            gaussians = update.initialise(self._family, stats, self._floor, key=self._key)
+            gaussians = self._start(stats)
         else:
-            gaussians, _ = update.update(self.emissions.gaussians, stats, self._floor, basis=self._family.learns_basis)
+            gaussians = self._update(self.emissions.gaussians, stats)
+            # A fixed basis is only as good as the clusters that it came from, and those are still moving.
+            if not self._family.learns_basis and self._family.num_parameters(gaussians.basis[0])[1]:
+                rival = self._update(self._start(stats), stats)
+                gaussians = max(gaussians, rival, key=lambda one: float(update.auxiliary(one, stats).sum()))
         log_weights = update.update_weights(stats.count, self._states, self._shape[0], self._states >= 0)
         self.emissions = dataclasses.replace(
             self.emissions, gaussians=gaussians, log_weights=log_weights.reshape(self._shape)
