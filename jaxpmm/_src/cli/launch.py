@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import io
 import logging
 import os
 import pathlib
@@ -38,6 +39,9 @@ def prepare() -> None:
         with contextlib.suppress(OSError, AttributeError):
             ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     handler, logger = logging.StreamHandler(sys.stderr), absl_logging.get_absl_logger()
     handler.setFormatter(_Formatter())
     logger.handlers, logger.propagate = [handler], False

@@ -11,12 +11,9 @@ from jaxpmm._src.gaussians.stats import Stats
 
 
 def _products(frames: Array, group: Array) -> Array:
-    # Products with cyclic shifts give every distinct entry of [1, o][1, o]' without a gather.
     extended = jnp.concatenate([jnp.ones_like(frames[..., :1]), frames], -1)
-    size = extended.shape[-1]
-    doubled = jnp.concatenate([extended, extended], -1)
-    shifted = jnp.stack([doubled[..., shift : shift + size] for shift in range(size // 2 + 1)], -2)
-    return (extended[..., None, :] * shifted).reshape(*frames.shape[:-1], -1)
+    rows, columns = np.triu_indices(extended.shape[-1])
+    return extended[..., rows] * extended[..., columns]
 
 
 def _with_squares(expand: Partial, frames: Array, group: Array) -> Array:
@@ -47,9 +44,10 @@ def on_columns(function: Partial, start: int, stop: int) -> Partial:
 
 @functools.cache
 def _positions(size: int) -> np.ndarray:
-    row, column = np.indices((size, size))
-    shift = (column - row) % size
-    return np.where(shift <= size // 2, shift * size + row, (size - shift) * size + column)
+    """Where each entry of the symmetric [1, o][1, o]' stands among the products."""
+    positions, (rows, columns) = np.empty((size, size), int), np.triu_indices(size)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions
 
 
 def full_stats(sums: np.ndarray, dimension: int) -> Stats:

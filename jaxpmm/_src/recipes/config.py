@@ -79,7 +79,10 @@ def _build(default: Any, values: Mapping[str, Any], place: str) -> Any:
 def _like(old: Any, value: Any, key: str) -> Any:
     """`value` in the type of `old`, so that equal settings name the same cache entry."""
     if isinstance(old, tuple):
-        return tuple(value) if isinstance(value, list | tuple) else (value,)
+        values = tuple(value) if isinstance(value, list | tuple) else (value,)
+        if old and isinstance(old[0], int | float) and not all(isinstance(item, int | float) for item in values):
+            raise InputError(f"config.{key} must hold numbers, not {value!r}")
+        return values
     if isinstance(old, float) and type(value) is int:
         return float(value)
     if isinstance(old, bool | int | float | str) and type(value) is not type(old):

@@ -131,8 +131,7 @@ class LatticePass:
         self, jobs: list[tuple[Item, np.ndarray, tuple[Lattice, Lattice] | None]]
     ) -> Iterator[tuple[list[Pairs], np.ndarray] | None]:
         system, where = self._trainer.system, self._options.scoring
-        linear = system.splines is None or system.splines.scales is None
-        if linear and (where == "host" or (where == "auto" and jax.default_backend() == "cpu")):
+        if system.splines is None and (where == "host" or (where == "auto" and jax.default_backend() == "cpu")):
             scoring = HostModel(system.linear())
             yield from threads.imap(
                 lambda raw: (job := self._prepare(raw)) and self._weigh(job, score_pairs(scoring(job.rows), job.pairs)),

@@ -12,7 +12,8 @@ from absl import logging
 from jaxpmm._src import threads
 from jaxpmm._src.errors import InputError, require_one_of, require_positive
 from jaxpmm._src.features.context import delta_matrix
-from jaxpmm._src.gaussians.model import Gaussians
+from jaxpmm._src.gaussians import observe
+from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm import tying
 from jaxpmm._src.precision import hlda, update
@@ -23,6 +24,7 @@ from jaxpmm._src.recipes.trainer import Trainer
 from jaxpmm._src.recogniser.projection import Projection
 
 _FRAMES_FOR_EACH_INPUT = 30  # With fewer, a projection is not estimated.
+_FRAMES_FOR_STC = 500_000  # Enough for one square matrix; beyond it, frames are skipped evenly.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +125,7 @@ def tied_states(trainer: Trainer, options: TreeOptions) -> None:
 def _class_stats(trainer: Trainer, inputs: Projection) -> Stats:
     """Full statistics of each state's frames under `inputs`."""
     size, d = trainer.system.tree.num_states, inputs.dimension
-    totals = Stats(np.zeros(size), np.zeros((size, d)), np.zeros((size, d, d)))
+    totals = Stats(np.zeros(size), np.zeros((size, d)), np.zeros((size, d, d), np.float32))
 
     def by_state(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         states = trainer.alignment(chunk).states()
@@ -155,7 +157,7 @@ def _estimate_projection(trainer: Trainer, options: ProjectionOptions) -> Projec
     stats = _class_stats(trainer, inputs)
     transform = np.array(hlda.hlda(stats, kept) if options.method == "hlda" else hlda.lda(stats), float)
     mean = stats.first.sum(0) / stats.count.sum()
-    covariance = stats.second.sum(0) / stats.count.sum() - np.outer(mean, mean)
+    covariance = stats.second.sum(0, float) / stats.count.sum() - np.outer(mean, mean)
     variances = ((transform[kept:] @ covariance) * transform[kept:]).sum(1, keepdims=True)
     transform[kept:] /= np.sqrt(np.maximum(variances, 1e-3))
     return dataclasses.replace(inputs, bias=-mean).then(transform).keeping(kept)
@@ -163,11 +165,20 @@ def _estimate_projection(trainer: Trainer, options: ProjectionOptions) -> Projec
 
 def fold_in_stc(trainer: Trainer, floor: float) -> None:
     """Estimates an STC transform and moves it into the projection, so that the mixtures stay diagonal."""
-    stats, mixtures = trainer.stats(full=True)[0], trainer.system.mixtures
+    mixtures, stride = trainer.system.mixtures, 1 + trainer.num_frames // _FRAMES_FOR_STC
+
+    def sample(chunk: Chunk) -> Pairs:
+        pairs = trainer.occupancies(chunk)
+        return pairs.where(pairs.frames % stride == 0)
+
+    live, old = np.isfinite(mixtures.log_weights), mixtures.gaussians
+    stats = observe.full_stats(trainer.sums(observe.FULL, occupancies=sample)[0], trainer.system.dimension)
     owners = {"states": mixtures.states, "num_states": mixtures.num_states}
     stc = jax.device_get(update.initialise(STC(), stats, update.variance_floor(stats, None, floor), **owners))
-    old, matrix = mixtures.gaussians, stc.basis[0]
-    gaussians = Gaussians(old.family, stc.means @ matrix.T, stc.coefficients, old.basis, old.groups)
+    # Rows of unit mean variance keep the frames well scaled.
+    scale = np.sqrt(np.average(1 / stc.coefficients[live], 0, stats.count[live]))
+    matrix = stc.basis[0] / scale[:, None]
+    gaussians = dataclasses.replace(old, means=old.means @ matrix.T, coefficients=stc.coefficients * scale**2)
     trainer.change(
         projection=trainer.system.projection.then(matrix), mixtures=dataclasses.replace(mixtures, gaussians=gaussians)
     )

@@ -95,7 +95,8 @@ class Cache:
             try:
                 build(partial)
                 cluster.barrier()
-            except OSError:
+            except OSError as error:
+                error.filename = error.filename or os.fspath(partial)
                 shutil.rmtree(partial, ignore_errors=True)  # On a full disk, give the room back.
                 raise
             cluster.on_writer(finish)

@@ -11,6 +11,7 @@ from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
 from jaxpmm._src.data.types import NGram
 from jaxpmm._src.features.cepstra import FeatureOptions
+from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
@@ -19,7 +20,7 @@ from jaxpmm._src.hmm.tree import Tree
 from jaxpmm._src.hmm.tying import ContextStats
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser import system
-from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
+from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions, Voice
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.vtln import Warper
 from jaxpmm._src.search.calibration import Calibration
@@ -57,6 +58,7 @@ FORMAT = storage.Format(
         "lattice": Lattice,
         "mixtures": Mixtures,
         "ngram": NGram,
+        "normaliser": Normaliser,
         "pairs": Pairs,
         "pass_options": system.PassOptions,
         "projection": Projection,
@@ -73,6 +75,7 @@ FORMAT = storage.Format(
         "transform_options": TransformOptions,
         "tree": Tree,
         "varying_weights": VaryingWeights,
+        "voice": Voice,
         "warper": Warper,
     },
     others={"family": (Family, registry.family_spec, registry.family_from_spec)},

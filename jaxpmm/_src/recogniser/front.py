@@ -47,6 +47,13 @@ class Extracted(NamedTuple):
     problem: str | None = None
 
 
+class Voice(NamedTuple):
+    """What a front end measures of a speaker. There is no `normaliser` if each utterance has its own."""
+
+    warp: float
+    normaliser: Normaliser | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrontEnd:
     """A trained front end.
@@ -79,6 +86,12 @@ class FrontEnd:
     @property
     def frame_shift(self) -> float:
         return self.features.frame_shift_ms / 1000
+
+    def equals(self, other: "FrontEnd") -> bool:
+        same_warper = np.array_equal(self.warper or (), other.warper or ())
+        return same_warper and all(
+            getattr(self, name) == getattr(other, name) for name in ("features", "options", "sample_rate")
+        )
 
     def warped(self, utterances: Iterable[Utterance], speed: float = 1.0) -> np.ndarray:
         """The start of a speaker's speech under every warp, [W, T, s]."""
@@ -144,16 +157,22 @@ class FrontEnd:
         utterances: Sequence[Utterance],
         speeds: Sequence[float] = (1.0,),
         conditioning: Conditioning | None = None,
-    ) -> list[list[Extracted]]:
-        """One speaker's features at each speed. The audio is read once, and each speed is normalised apart."""
-        warps = [self.warper.choose(self.warped(utterances, speed)) if self.warper else 1.0 for speed in speeds]
+        voice: Voice | None = None,
+    ) -> list[tuple[Voice, list[Extracted]]]:
+        """One speaker's features at each speed. The audio is read once. Each speed has its own voice, unless given."""
+        warps = [
+            voice.warp if voice else self.warper.choose(self.warped(utterances, s)) if self.warper else 1.0
+            for s in speeds
+        ]
         d, method, copies = self.dimension, self.options.normalise, []
-        for copy in zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances)):
+        for warp, copy in zip(
+            warps, zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances))
+        ):
             shared = Normaliser.fit([x[:, :d] for x, _ in copy], method) if self.options.per == "speaker" else None
-            done = []
+            own, done = voice or Voice(warp, shared), []
             for utterance, (frames, problem) in zip(utterances, copy):
-                normaliser = shared or Normaliser.fit([frames[:, :d]], method)
+                normaliser = own.normaliser or Normaliser.fit([frames[:, :d]], method)
                 frames = np.column_stack([normaliser(frames[:, :d]), frames[:, d:]]).astype(np.float32)
                 done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem))
-            copies.append(done)
+            copies.append((own, done))
         return copies

@@ -1,5 +1,6 @@
 """A system's passes over a batch of speakers: adapt to each, then find the lattices."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,6 +35,12 @@ class Speech:
         self.by_speaker: dict[str, list[int]] = {}
         for i, speaker in enumerate(speakers):
             self.by_speaker.setdefault(speaker, []).append(i)
+
+    def of_speakers(self, names: Sequence[str]) -> "Speech":
+        """The same utterances under the same numbers, but passes visit only these speakers."""
+        part = copy.copy(self)
+        part.by_speaker = {name: self.by_speaker[name] for name in names}
+        return part
 
 
 def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:

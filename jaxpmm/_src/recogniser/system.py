@@ -160,10 +160,8 @@ class System:
         return self.genders[speaker.gender].mixtures if speaker.gender else self.mixtures
 
     def linear(self, speaker: Speaker = Speaker()) -> LinearModel:  # noqa: B008
-        """The model of the rows. Splines of the variances have no such form."""
+        """The model of the rows. It does not serve splines, which are quicker scored directly."""
         mixtures = self.mixtures_for(speaker)
-        if self.splines is not None:
-            return spline_scores.linearise(mixtures, self.splines)
         if self.adaptation and speaker.adaptation is not None:
             if not self.scaled and self.weights is None:
                 return speaker_transforms.adapted_model(mixtures, self.adaptation.tree, speaker.adaptation)
@@ -173,7 +171,7 @@ class System:
 
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
         """A function from one utterance's rows to its scores: on demand on a CPU, and dense elsewhere."""
-        if self.splines is not None and self.splines.scales is not None:
+        if self.splines is not None:
             mixtures, curves = self.mixtures, self.splines
             return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
         if jax.default_backend() == "cpu":
@@ -183,7 +181,7 @@ class System:
 
     def batch_scoring(self) -> Callable[[np.ndarray, Pairs], np.ndarray]:
         """A function that scores pairs over many utterances' rows, in JAX."""
-        if self.splines is not None and self.splines.scales is not None:
+        if self.splines is not None:
             mixtures, curves = self.mixtures, self.splines
             return lambda rows, found: spline_scores.pair_scores(mixtures, curves, *np.split(rows, 2, 1), found)
         return functools.partial(pairs.score, self.linear())

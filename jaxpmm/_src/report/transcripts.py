@@ -65,7 +65,7 @@ def write_textgrids(transcripts: Transcripts, folder: str | os.PathLike[str]) ->
         for t in transcripts:
             if t.id in paths:
                 raise errors.InputError(f"two utterances have the id {t.id!r}")
-            paths[t.id] = folder / f"{_claim_name(t.id, taken)}.TextGrid"
+            paths[t.id] = folder / f"{file_stem(t.id, taken)}.TextGrid"
             _textgrid(t).save(str(paths[t.id]), format="long_textgrid", includeBlankSpaces=True)
     except OSError as error:
         raise errors.InputError(f"cannot write TextGrids: {error.strerror}", error.filename or folder) from None
@@ -106,7 +106,7 @@ def _intervals(spans: Iterable[transcript.Span]) -> list[tuple[float, float, str
     return intervals
 
 
-def _claim_name(id: str, taken: set[str]) -> str:
+def file_stem(id: str, taken: set[str]) -> str:
     """A file name for `id` that is not in `taken`, even where names ignore case or Unicode form; adds it there."""
     safe = "".join(c if c.isprintable() and c not in '/\\:*?"<>|' else "_" for c in id)
     safe = safe.encode()[:_MAX_NAME_BYTES].decode(errors="ignore").lstrip(".")

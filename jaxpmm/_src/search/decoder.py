@@ -54,7 +54,9 @@ class Decoder:
     def decode(self, scorer: Scorer, options: SearchOptions, partial: bool = True) -> Lattice | None:
         """The lattice of an utterance. With `partial`, paths may stop within a word if none ends properly."""
         lattice_beam, scale = max(options.lattice_beam, _TIES), 1 / options.lm_scale
-        pruning = Pruning(float(options.beam), float(lattice_beam), options.max_active, scale, float(options.insertion_penalty))
+        pruning = Pruning(
+            float(options.beam), float(lattice_beam), options.max_active, scale, float(options.insertion_penalty)
+        )
         return self._search(scorer, pruning, 0, partial) if scorer.length else None
 
     def align(self, scorer: Scorer, transcript: int = 0) -> Lattice | None:
@@ -63,5 +65,9 @@ class Decoder:
             lattice = self._search(scorer, Pruning(beam, _TIES, 2000, _ALIGNMENT_SCALE, 0.0), transcript, False)
             if lattice is not None:
                 linear = len(lattice.source) == len(lattice.times) - 1
-                return lattice if linear else paths.path_lattice(lattice, paths.best_path(lattice, Scales(1 / _ALIGNMENT_SCALE)))
+                return (
+                    lattice
+                    if linear
+                    else paths.path_lattice(lattice, paths.best_path(lattice, Scales(1 / _ALIGNMENT_SCALE)))
+                )
         return None

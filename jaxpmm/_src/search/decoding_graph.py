@@ -2,6 +2,7 @@
 
 import kaldifst
 import numpy as np
+import scipy.sparse.csgraph
 
 from jaxpmm._src import ragged
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
@@ -74,9 +75,18 @@ def _bypass_null_nodes(edges: Edges, label: np.ndarray, final: np.ndarray) -> Ed
     return edges
 
 
+def _depth_first(edges: Edges, label: np.ndarray, final: np.ndarray, start: int) -> Graph:
+    """Numbers the reachable nodes so that a chain of steps lies together in memory, as the search is bound by it."""
+    matrix = scipy.sparse.csr_array((np.ones(len(edges.source)), (edges.source, edges.target)), (len(label),) * 2)
+    order = scipy.sparse.csgraph.depth_first_order(matrix, start, return_predecessors=False)
+    number = np.full(len(label), -1)
+    number[order] = np.arange(len(order))
+    edges = edges._replace(source=number[edges.source], target=number[edges.target]).take(number[edges.source] >= 0)
+    return assemble(edges, label[order], final[order], np.array([0]))
+
+
 def decoding_graph(grammar: fst.Transducer, tree: Tree, first_marker: int) -> Graph:
     """Expands `grammar.grammar(dictionary, lm)` for a tree."""
     transducer = fst.from_openfst(fst.optimised(fst.to_openfst(_with_steps(grammar, tree, first_marker))))
     edges, label, final = _labels_on_nodes(transducer, tree.num_states * KINDS)
-    edges = _bypass_null_nodes(edges, label, final)
-    return assemble(edges, label, final, np.array([len(transducer.final)]))
+    return _depth_first(_bypass_null_nodes(edges, label, final), label, final, len(transducer.final))

@@ -37,7 +37,9 @@ def to_openfst(transducer: Transducer) -> kaldifst.StdVectorFst:
     states["first"] = ragged.offsets_of(states["arcs"])[:-1]
     for side in ("input", "output"):
         states[f"no_{side}"] = np.bincount(edges.source[arcs[side] == 0], minlength=size)
-    header = _HEADER.pack(_MAGIC, 5, b"const", 8, b"standard", _VERSION, 0, _EXPANDED, transducer.start, size, len(arcs))
+    header = _HEADER.pack(
+        _MAGIC, 5, b"const", 8, b"standard", _VERSION, 0, _EXPANDED, transducer.start, size, len(arcs)
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "fst")
         path.write_bytes(header + states.tobytes() + arcs.tobytes())

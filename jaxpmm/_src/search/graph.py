@@ -60,4 +60,6 @@ def assemble(edges: Edges, label: np.ndarray, final: np.ndarray, starts: np.ndar
     arcs["target"], arcs["cost"], arcs["word"] = edges.target, edges.cost, edges.word
     arcs["state"] = np.where(label >= 0, label // KINDS, -1 - depth)[edges.target]
     first = ragged.offsets_of(np.bincount(edges.source, minlength=len(label)))
-    return Graph(first.astype(np.int32), arcs, label.astype(np.int32), final.astype(np.float32), starts.astype(np.int32))
+    return Graph(
+        first.astype(np.int32), arcs, label.astype(np.int32), final.astype(np.float32), starts.astype(np.int32)
+    )

@@ -49,7 +49,9 @@ def given_scores(scores: np.ndarray) -> Scorer:
     """Wraps log-likelihoods [T, S]."""
     features = np.ascontiguousarray(_tiles(scores).transpose(0, 2, 1)[:, None], np.float32)
     size = scores.shape[1]
-    return Scorer(features, np.zeros((0, 1), np.float32), np.zeros(size + 1, np.int64), np.zeros(size, np.int64), len(scores))
+    return Scorer(
+        features, np.zeros((0, 1), np.float32), np.zeros(size + 1, np.int64), np.zeros(size, np.int64), len(scores)
+    )
 
 
 @jax.jit
@@ -84,7 +86,11 @@ def new_windows(scorer: Scorer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     size, widest = len(scorer.groups), 0
     for state in range(size):
         widest = max(widest, scorer.first[state + 1] - scorer.first[state])
-    return np.empty((size, LANES), np.float32), np.full(size, -LANES, np.int32), np.empty((widest + 4) * LANES, np.float32)
+    return (
+        np.empty((size, LANES), np.float32),
+        np.full(size, -LANES, np.int32),
+        np.empty((widest + 4) * LANES, np.float32),
+    )
 
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
@@ -137,3 +143,14 @@ def _score_pairs(scorer: Scorer, frames: np.ndarray, states: np.ndarray) -> np.n
 def score_pairs(scorer: Scorer, pairs: Pairs) -> np.ndarray:
     """The log-likelihood of each pair. It is quickest when each state's frames come in order."""
     return _score_pairs(scorer, pairs.frames, pairs.states)
+
+
+def best_frame_scores(scorer: Scorer) -> float:
+    """The log-likelihood if every frame had its best state."""
+    states = np.repeat(np.arange(len(scorer.groups), dtype=np.int32), LANES)
+    total = 0.0
+    for start in range(0, scorer.length, LANES):
+        frames = np.minimum(start + np.arange(LANES), scorer.length - 1).astype(np.int32)
+        scores = _score_pairs(scorer, np.tile(frames, len(scorer.groups)), states).reshape(-1, LANES)
+        total += float(scores.max(0)[: scorer.length - start].sum())
+    return total

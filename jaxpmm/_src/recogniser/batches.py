@@ -1,0 +1,80 @@
+"""A user's utterances as batches of whole speakers, with long recordings cut into pieces."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.recogniser.front import Conditioning, Extracted, FrontEnd, Voice
+from jaxpmm._src.recogniser.passes import Speech
+
+_UTTERANCES = 64  # A batch closes at the first change of speaker after this many.
+_LONG, _PIECE = 4000, (1500, 3000)  # Frames.
+
+
+def cut(statics: np.ndarray) -> list[int]:
+    """The bounds of the pieces of an utterance, at its quietest moments. A lattice's memory follows its length."""
+    bounds = [0]
+    if len(statics) > _LONG:
+        level = scipy.ndimage.uniform_filter1d(statics[:, 0], 31)
+        while len(statics) - bounds[-1] > _LONG:
+            low, high = (bounds[-1] + offset for offset in _PIECE)
+            bounds.append(low + int(level[low:high].argmin()))
+    return [*bounds, len(statics)]
+
+
+class Batch:
+    """Utterances and their features. `pieces` lists each piece's (utterance, first frame, end frame).
+
+    Args:
+      utterances: Sorted by speaker.
+      front: The main front end, to which the saved `voices` belong.
+      voices: By speaker; the others are measured.
+      conditioning: The user's conditioning values.
+      whole: Whether to leave long utterances uncut.
+    """
+
+    def __init__(
+        self,
+        utterances: Sequence[Utterance],
+        front: FrontEnd,
+        voices: Mapping[str, Voice],
+        conditioning: Conditioning | None,
+        whole: bool,
+    ):
+        self.utterances, self.voices = utterances, dict(voices)
+
+        @functools.cache
+        def extract(which: FrontEnd) -> list[Extracted]:
+            found = []
+            for speaker, group in itertools.groupby(utterances, lambda utterance: utterance.speaker):
+                ((voice, own),) = which.extract(
+                    list(group), (1.0,), conditioning, voices.get(speaker) if which is front else None
+                )
+                self.voices.setdefault(speaker, voice)
+                found += own
+            return found
+
+        self.extracted = extract(front)
+        bounds = [[0, len(frames)] if whole else cut(frames) for frames, _ in self.extracted]
+        self.pieces = [(i, *span) for i, own in enumerate(bounds) for span in itertools.pairwise(own)]
+
+        def read(which: FrontEnd) -> list[np.ndarray]:
+            extracted = extract(front if which.equals(front) else which)
+            return [extracted[i].frames[start:end] for i, start, end in self.pieces]
+
+        self.speech = Speech([utterances[i].speaker for i, _, _ in self.pieces], read)
+
+
+def grouped(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+    batch: list[Utterance] = []
+    for _, group in itertools.groupby(utterances, lambda utterance: utterance.speaker):
+        batch += group
+        if len(batch) >= _UTTERANCES:
+            yield batch
+            batch = []
+    if batch:
+        yield batch

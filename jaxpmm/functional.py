@@ -1,0 +1,19 @@
+"""Pure functions on arrays, which work under `jit` and `vmap`. The updates are in `jaxpmm.precision`."""
+
+from jaxpmm._src.discriminative.lattice_weights import mpe_weights
+from jaxpmm._src.discriminative.lattice_weights import posteriors as arc_posteriors
+from jaxpmm._src.gaussians.direct import diagonal_stats, full_stats, log_densities, projected_stats
+from jaxpmm._src.hmm.recursions import Graph, Posteriors, forward_backward, viterbi
+
+__all__ = [
+    "Graph",
+    "Posteriors",
+    "arc_posteriors",
+    "diagonal_stats",
+    "forward_backward",
+    "full_stats",
+    "log_densities",
+    "mpe_weights",
+    "projected_stats",
+    "viterbi",
+]
