@@ -39,7 +39,7 @@ def starting_rows(scheme: str, order: int, cluster: Cluster, key: Array) -> Arra
     return stc.unit_rows(jnp.concatenate([square, extra, random])[:order], within)
 
 
-def additive_sweep(rows: Array, coefficients: Array, covariances: Array, variances: Array) -> tuple[Array, Array]:
+def additive_sweep(rows: Array, variances: Array, coefficients: Array, covariances: Array) -> tuple[Array, Array]:
     """Maximises over each coefficient [B, n] in turn, and keeps the model's covariances [B, d, d] in step."""
 
     def step(covariances: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ class EMLLT(RankOne):
                 0, self.iterations, lambda _, old: old * self.variances(basis, old) / variances, coefficients
             )
         state = coefficients, self.covariance(basis, coefficients)
-        return jax.lax.fori_loop(0, self.iterations, lambda _, old: additive_sweep(basis, *old, variances), state)[0]
+        return jax.lax.fori_loop(0, self.iterations, lambda _, old: additive_sweep(basis, variances, *old), state)[0]
 
     def fit_basis(self, basis: Array, coefficients: Array, cluster: Cluster) -> Array:
         return newton.newton_rows(self, basis, coefficients, cluster, self.basis_steps)

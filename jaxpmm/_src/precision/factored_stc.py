@@ -83,7 +83,7 @@ class FactoredSTC(RankOne):
         covariances = self.covariance(basis, (coefficients > 0) / variances)
         inverses = einsum("bjk,blk->bjl", covariances, jnp.take_along_axis(rows, chosen[:, :, None], 1))
         expansions = einsum("bij,bjl->bil", rows, inverses)
-        chosen = jax.vmap(lambda *component: exchange_rows(*component, self.exchanges))(chosen, expansions)
+        chosen = jax.vmap(exchange_rows, (0, 0, None))(chosen, expansions, self.exchanges)
         return (chosen[:, :, None] == jnp.arange(len(basis))).any(1) / variances
 
     def fit_basis(self, basis: Array, coefficients: Array, cluster: Cluster) -> Array:
