@@ -36,7 +36,7 @@ class Diagonal(Family):
         return jnp.diagonal(matrices, axis1=-2, axis2=-1)
 
     def precision(self, basis: Array, coefficients: Array) -> Array:
-        return coefficients[..., None] * jnp.eye(basis.shape[-1], dtype=coefficients.dtype)
+        return coefficients[..., None] * jnp.diag(jnp.ones_like(basis))
 
     def covariance(self, basis: Array, coefficients: Array) -> Array:
         return self.precision(basis, 1 / coefficients)
