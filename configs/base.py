@@ -24,6 +24,8 @@ VARYING = {
     "pmpe_mpe": ("pmpe", "mpe"),
     "fmpe_pmpe_mpe": ("fmpe_pmpe", "mpe"),
 }
+# On a few hours, a model fits its own training lattices too well to learn from them. See docs/training.md.
+HELD_OUT = {"held_out": 4, "lattices": {"folds": 4}, "acoustic_scale": 0.07}
 DIRECT = {"mpe_fmpe": "direct_fmpe", "mpe_pmpe": "direct_pmpe"}
 
 
@@ -36,21 +38,21 @@ def _add_steps(config: ConfigDict) -> None:
     config.single = step("single")
     config.perturb = step("perturb")
 
-    config.mpe = step("discriminative")
-    config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=100.0)
+    config.mpe = step("discriminative", prior="fixed", tau=200.0, e=4.0, **HELD_OUT)
+    config.mmi = step("discriminative", criterion="mmi", boost=0.1, prior="fixed", tau=200.0, e=4.0, **HELD_OUT)
     config.map = step("gender")
-    config.mpe_map = step("gender", discriminative=True)
+    config.mpe_map = step("gender", discriminative=True, tau=200.0, e=4.0, **HELD_OUT)
 
     config.sat = step("sat")
     config.sat_refit = step("sat", rebuild=False, iterations=1, transform_iterations=())
     config.mllr = step("adaptation")
 
-    config.fmpe = step("trajectory")
-    config.pmpe = step("trajectory", shift=False, scale=True)
-    config.fmpe_pmpe = step("trajectory", scale=True)
-    config.direct_fmpe = step("trajectory", interleaved=False)
-    config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True)
-    config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True)
+    config.fmpe = step("trajectory", **HELD_OUT)
+    config.pmpe = step("trajectory", shift=False, scale=True, **HELD_OUT)
+    config.fmpe_pmpe = step("trajectory", scale=True, **HELD_OUT)
+    config.direct_fmpe = step("trajectory", interleaved=False, **HELD_OUT)
+    config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
+    config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, **HELD_OUT)
     config.weights = step("weights")
     config.consensus = step("consensus")
 

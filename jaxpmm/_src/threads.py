@@ -6,10 +6,13 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
+
+import threadpoolctl
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+_Arguments = ParamSpec("_Arguments")
 _PREFIX = "jaxpmm-worker"
 
 
@@ -23,6 +26,17 @@ def count() -> int:
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count(), _PREFIX)
+
+
+def single_blas(function: Callable[_Arguments, _Out]) -> Callable[_Arguments, _Out]:
+    """Gives BLAS one thread during each call: our own fill the cores, and its would spin beside them."""
+
+    @functools.wraps(function)
+    def limited(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Out:
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            return function(*arguments, **keywords)
+
+    return limited
 
 
 def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) -> Iterator[_Out]:

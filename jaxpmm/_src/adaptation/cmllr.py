@@ -7,6 +7,7 @@ import numpy as np
 from jaxpmm._src.adaptation import products, rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.family import invert
 from jaxpmm._src.gaussians.model import Gaussians
 
 
@@ -32,7 +33,7 @@ def expected_statistics(gaussians: Gaussians) -> TransformStats:
     With G bases, `second` is [G * n, D, D], basis by basis.
     """
     precisions, extended = gaussians.precisions(), rows.extend(gaussians.means)
-    moments = jnp.pad(jnp.linalg.inv(precisions), ((0, 0), (0, 1), (0, 1))) + extended[:, :, None] * extended[:, None]
+    moments = jnp.pad(invert(precisions), ((0, 0), (0, 1), (0, 1))) + extended[:, :, None] * extended[:, None]
     own = gaussians.groups[:, None] == jnp.arange(len(gaussians.basis))
     coefficients = (own[:, :, None] * gaussians.coefficients[:, None]).reshape(len(extended), -1)
     first = einsum("mjk,mk,ma->ja", precisions, gaussians.means, extended)

@@ -11,6 +11,7 @@ from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import linear
+from jaxpmm._src.gaussians.family import invert
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.precision.diagonal import Diagonal
 
@@ -27,7 +28,7 @@ def diagonal_stand_in(gaussians: Gaussians, scheme: str) -> Gaussians:
         precision = gaussians.family.precision(basis, gaussians.coefficients[index])
         return {
             "identity": lambda: jnp.ones_like(precision[0]),
-            "covariance": lambda: 1 / jnp.diagonal(jnp.linalg.inv(precision)),
+            "covariance": lambda: 1 / jnp.diagonal(invert(precision)),
             "precision": lambda: jnp.diagonal(precision),
         }[scheme]()
 

@@ -15,9 +15,13 @@ import numpy as np
 
 from jaxpmm._src.arrays import Array, einsum, pytree
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.family import invert, matrixwise
+from jaxpmm._src.precision import linalg
 
 # From the most free parameters to the fewest, which is the order of back-off.
 FORMS = ("full", "block", "diagonal", "bias", "identity")
+
+_inverse = matrixwise(jnp.linalg.inv)
 
 
 @pytree
@@ -75,7 +79,7 @@ def auxiliary(transform: Array, stats: TransformStats, matrices: Array | None, j
     else:
         quadratic = jnp.sum(matrices * einsum("ja,iab,kb->ijk", transform, stats.second, transform))
     value = jnp.sum(transform * stats.first) - 0.5 * quadratic
-    return value + stats.count * jnp.linalg.slogdet(transform[:, :-1])[1] if jacobian else value
+    return value + stats.count * linalg.slogdet(transform[:, :-1])[1] if jacobian else value
 
 
 def _invert_free(curvature: Array, free: Array) -> Array:
@@ -83,8 +87,7 @@ def _invert_free(curvature: Array, free: Array) -> Array:
     both = free[:, None] & free
     # Rows move by steps along the gradient, so this ridge slows a singular direction but leaves the optimum alone.
     ridge = jnp.where(free, 100 * jnp.finfo(curvature.dtype).eps * jnp.diagonal(curvature), 1)
-    factor = jnp.linalg.cholesky(jnp.where(both, curvature, 0) + jnp.diag(ridge))
-    return jnp.where(both, jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(free), dtype=factor.dtype)), 0)
+    return jnp.where(both, invert(jnp.where(both, curvature, 0) + jnp.diag(ridge)), 0)
 
 
 def _determinant_weight(count: Array, cofactors: Array, gradient: Array, inverse_curvature: Array) -> Array:
@@ -132,5 +135,5 @@ def maximise(
             inverse -= jnp.outer(cofactors[:-1], moved) / (1 + moved[row])
         return transform.at[row].add(step), inverse
 
-    inverse = jnp.linalg.inv(start[:, :-1]) if jacobian else None
+    inverse = _inverse(start[:, :-1]) if jacobian else None
     return jax.lax.fori_loop(0, updates, update_row, (start, inverse))[0]

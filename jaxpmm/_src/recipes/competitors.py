@@ -39,7 +39,9 @@ class LatticeOptions:
     """
 
     order: int = 1
-    search: SearchOptions = SearchOptions(beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=16.0)  # noqa: RUF009
+    search: SearchOptions = SearchOptions(
+        beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0
+    )  # noqa: RUF009
     folds: int = 0
 
     def __post_init__(self) -> None:
@@ -83,6 +85,19 @@ def held_out_systems(trainer: Trainer, folds: int) -> list[System]:
         rest = everything - observe.projected_stats(trainer.sums(occupancies=own)[0], trainer.system.dimension)
         systems.append(trainer.system.replace(mixtures=trainer.updated(rest, floor)[0]))
     return systems
+
+
+def held_out_offsets(trainer: Trainer, folds: int) -> list[np.ndarray]:
+    """What leaving out each fold does to the parameters of the system's linear model."""
+    static = Trainer(trainer.context, trainer.folder / "scratch" / "folds", trainer.parent)
+    static.system = trainer.system.static()
+    stats = static.stats()[0]
+    whole = static.updated(stats, update.variance_floor(stats, static.system.mixtures.gaussians))[0]
+    parameters = [
+        trainer.system.replace(mixtures=m).linear().parameters
+        for m in (whole, *(s.mixtures for s in held_out_systems(static, folds)))
+    ]
+    return [np.asarray(own - parameters[0]) for own in parameters[1:]]
 
 
 def _make(trainer: Trainer, options: LatticeOptions) -> None:

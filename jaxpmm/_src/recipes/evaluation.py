@@ -26,7 +26,7 @@ class TuningOptions:
     """The grid tried on the lattices of `dev`: multiples of the search's `lm_scale`, and insertion penalties."""
 
     lm_scale_factors: tuple[float, ...] = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5)
-    insertion_penalties: tuple[float, ...] = (-0.5, 0.0, 0.5, 1.0)
+    insertion_penalties: tuple[float, ...] = (-0.5, 0.0, 0.5, 1.0, 1.5, 2.0)
 
 
 class Evaluation(NamedTuple):

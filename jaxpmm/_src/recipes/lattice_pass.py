@@ -1,6 +1,7 @@
 """One pass over the training lattices: rescore them, and reduce them to signed (frame, state) pairs."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxpmm._src import ragged, threads
 from jaxpmm._src.errors import require_one_of, require_positive
+from jaxpmm._src.gaussians import pairs as kernels
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.recipes import cluster, competitors
@@ -35,6 +37,8 @@ class CriterionOptions:
       mce_slope: Of MCE's sigmoid.
       soft: Whether to run forward-backward inside each phone, in place of keeping its state alignment.
       scoring: Where lattices are rescored: "jax", "host", or "auto" for the host on a CPU.
+      held_out: If above 1, speakers are dealt into this many folds, and each fold's lattices are scored
+        without what ML training learnt from that fold. They then show the errors made on new speakers.
       negligible: Pairs of less weight are dropped.
       iterations: Updates.
       select_on_dev: Whether to keep the update with the fewest errors on `dev`, and not the last.
@@ -48,6 +52,7 @@ class CriterionOptions:
     mce_slope: float = 1 / 60
     soft: bool = False
     scoring: str = "auto"
+    held_out: int = 0
     negligible: float = 1e-3
     iterations: int = 4
     select_on_dev: bool = True
@@ -62,8 +67,11 @@ class CriterionOptions:
         return Criterion(self.criterion, self.acoustic_scale, self.lm_weight, self.boost, self.mce_slope)
 
 
+_Raw = tuple[np.ndarray, tuple[Lattice, Lattice]]  # An utterance's rows, its competitors and its reference.
+_Result = tuple[list[Pairs], np.ndarray]  # Its pairs for each criterion, and the first's objective and normaliser.
+
+
 class _Job(NamedTuple):
-    item: Item
     rows: np.ndarray
     lattice: Lattice
     reference: Lattice
@@ -81,6 +89,9 @@ class LatticePass:
     def __init__(self, trainer: Trainer, options: CriterionOptions, extra: Sequence[Criterion] = ()):
         self._trainer, self._options, self._criteria = trainer, options, [options.build(), *extra]
         self._lattices = competitors.competitors(trainer, options.lattices)
+        self._fold, self._offsets = competitors.fold_of(trainer, options.held_out), [np.zeros((), np.float32)]
+        if options.held_out > 1:
+            self._offsets = competitors.held_out_offsets(trainer, options.held_out)
         self._pairs = Shelf(trainer.folder / "scratch" / "pairs")
 
     def signed(self, chunk: Chunk, criterion: int = 0) -> Pairs:
@@ -92,14 +103,17 @@ class LatticePass:
         pairs = self.signed(chunk, criterion)
         return pairs._replace(weights=pairs.weights * np.float32(sign)).where(pairs.weights * sign > 0)
 
-    def _prepare(self, job: tuple[Item, np.ndarray, tuple[Lattice, Lattice] | None]) -> _Job | None:
-        item, rows, found = job
-        labels = self._trainer.system.tree.labels
-        return found and _Job(
-            item, rows, *found, lattice_pairs(found[0], labels, self._options.soft), lattice_pairs(found[1], labels)
+    def _prepare(self, raw: _Raw) -> _Job:
+        (rows, (lattice, reference)), labels = raw, self._trainer.system.tree.labels
+        return _Job(
+            rows,
+            lattice,
+            reference,
+            lattice_pairs(lattice, labels, self._options.soft),
+            lattice_pairs(reference, labels),
         )
 
-    def _weigh(self, job: _Job, scores: np.ndarray) -> tuple[list[Pairs], np.ndarray]:
+    def _weigh(self, job: _Job, scores: np.ndarray) -> _Result:
         labels, loops = self._trainer.system.tree.labels, self._trainer.system.loops
         scores, reference_scores = np.split(scores, [len(job.index.pairs.frames)])
         lattice = rescore.rescore_acoustic(job.lattice, labels, job.index, scores, loops)
@@ -127,33 +141,47 @@ class LatticePass:
             )
         return found, np.array(values[0], float)
 
-    def _results(
-        self, jobs: list[tuple[Item, np.ndarray, tuple[Lattice, Lattice] | None]]
-    ) -> Iterator[tuple[list[Pairs], np.ndarray] | None]:
-        system, where = self._trainer.system, self._options.scoring
-        if system.splines is None and (where == "host" or (where == "auto" and jax.default_backend() == "cpu")):
-            scoring = HostModel(system.linear())
-            yield from threads.imap(
-                lambda raw: (job := self._prepare(raw)) and self._weigh(job, score_pairs(scoring(job.rows), job.pairs)),
-                jobs,
-            )
-            return
-        score = system.batch_scoring()
+    def _in_jax(self, score: Callable[[np.ndarray, Pairs], np.ndarray], jobs: list[_Raw]) -> Iterator[_Result]:
         for start in range(0, len(jobs), _BATCH):
             prepared = list(threads.imap(self._prepare, jobs[start : start + _BATCH]))
-            parts = [job.pairs if job else Pairs.aligned(np.zeros(0, np.int32)) for job in prepared]
-            rows = [rows for _, rows, _ in jobs[start : start + _BATCH]]
+            parts, rows = [job.pairs for job in prepared], [job.rows for job in prepared]
             scores = score(np.concatenate(rows), Pairs.joined(parts, ragged.offsets_of([len(x) for x in rows])))
             pieces = np.split(scores, ragged.offsets_of([len(part.frames) for part in parts])[1:-1])
-            yield from threads.imap(lambda pair: pair[0] and self._weigh(*pair), zip(prepared, pieces))
+            yield from threads.imap(lambda pair: self._weigh(*pair), zip(prepared, pieces))
+
+    def _on_host(self, model: HostModel, jobs: list[_Raw]) -> Iterator[_Result]:
+        def one(raw: _Raw) -> _Result:
+            job = self._prepare(raw)
+            return self._weigh(job, score_pairs(model(job.rows), job.pairs))
+
+        return threads.imap(one, jobs)
+
+    def _rescorers(self) -> list[Callable[[list[_Raw]], Iterator[_Result]]]:
+        """For each fold, a function that weighs its utterances under the present system."""
+        system, where = self._trainer.system, self._options.scoring
+        if system.splines is not None:
+            return [functools.partial(self._in_jax, system.spline_pair_scores)]
+        model = system.linear()
+        models = [dataclasses.replace(model, parameters=model.parameters + offset) for offset in self._offsets]
+        if where == "host" or (where == "auto" and jax.default_backend() == "cpu"):
+            return [functools.partial(self._on_host, HostModel(model)) for model in models]
+        return [functools.partial(self._in_jax, functools.partial(kernels.score, model)) for model in models]
 
     def __call__(self, keep: Callable[[Item], bool] = lambda _: True) -> float:
-        trainer, totals = self._trainer, np.zeros(2)
+        trainer, rescorers, totals = self._trainer, self._rescorers(), np.zeros(2)
         for chunk in trainer.each("rescoring"):
-            lattices = [found if keep(item) else None for item, found in zip(chunk.items, self._lattices[chunk])]
-            results = list(self._results(list(zip(chunk.items, chunk.split(trainer.rows(chunk)), lattices))))
-            offsets, done = chunk.offsets[:-1][[r is not None for r in results]], [r for r in results if r]
-            self._pairs[chunk] = [Pairs.joined([r[0][i] for r in done], offsets) for i in range(len(self._criteria))]
-            totals += sum(r[1] for r in done)
+            jobs, offsets, results = list(zip(chunk.split(trainer.rows(chunk)), self._lattices[chunk])), [], []
+            for fold, rescorer in enumerate(rescorers):
+                own = [
+                    i
+                    for i, item in enumerate(chunk.items)
+                    if jobs[i][1] and keep(item) and self._fold(item) % len(rescorers) == fold
+                ]
+                offsets += chunk.offsets[own].tolist()
+                results += rescorer([jobs[i] for i in own])
+            self._pairs[chunk] = [
+                Pairs.joined([r[0][i] for r in results], np.array(offsets)) for i in range(len(self._criteria))
+            ]
+            totals += sum(r[1] for r in results)
         objective, size = cluster.total(totals)
         return float(objective / max(size, 1))

@@ -11,7 +11,7 @@ from typing import Any
 from absl import logging
 from ml_collections import ConfigDict
 
-from jaxpmm._src import storage
+from jaxpmm._src import storage, threads
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.corpus import load_corpus
 from jaxpmm._src.data.types import Corpus
@@ -191,6 +191,7 @@ def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: boo
     }
 
 
+@threads.single_blas
 def run(
     config: ConfigDict,
     workdir: str | os.PathLike[str],

@@ -14,7 +14,7 @@ from jaxpmm._src.recogniser.system import Speaker, System
 from jaxpmm._src.search.lattice import Scales
 
 # The errors are averaged over these multiples of the language-model scale, which steadies them.
-_FACTORS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.35)
+_FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
 
 
 class Selection:

@@ -39,7 +39,7 @@ class Trainer:
     system: System
 
     def __init__(self, context: Context, folder: pathlib.Path, parent: Trained | None):
-        self.context, self.folder = context, folder
+        self.context, self.folder, self.parent = context, folder, parent
         self.curves: dict[str, list[float]] = {}
         self.speeds: tuple[float, ...] = parent.speeds if parent else (1.0,)
         self.transforms = dict(parent.transforms) if parent else {}

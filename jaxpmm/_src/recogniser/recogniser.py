@@ -125,6 +125,7 @@ class Recogniser:
         speech = batch.speech.of_speakers([name for name in batch.speech.by_speaker if name not in known])
         return passes.adapt(self._system, speech, finders.decoding(self._graphs)) | known
 
+    @threads.single_blas
     def adapt(
         self,
         inputs: Inputs,
@@ -141,6 +142,7 @@ class Recogniser:
             known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
         return Speakers(self._key, known)
 
+    @threads.single_blas
     def decode(
         self,
         inputs: Inputs,
@@ -192,6 +194,7 @@ class Recogniser:
             done[i] = dataclasses.replace(done[i], words=done[i].words + spans, phones=done[i].phones + phones)
         return done
 
+    @threads.single_blas
     def align(
         self,
         inputs: Inputs,

@@ -1,7 +1,6 @@
 """Everything that training makes: one immutable record, which each stage extends."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.errors import require_one_of
-from jaxpmm._src.gaussians import dense, pairs
+from jaxpmm._src.gaussians import dense
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
@@ -179,12 +178,9 @@ class System:
         model = dense.DenseModel(self.linear(speaker))
         return lambda rows: given_scores(model(rows))
 
-    def batch_scoring(self) -> Callable[[np.ndarray, Pairs], np.ndarray]:
-        """A function that scores pairs over many utterances' rows, in JAX."""
-        if self.splines is not None:
-            mixtures, curves = self.mixtures, self.splines
-            return lambda rows, found: spline_scores.pair_scores(mixtures, curves, *np.split(rows, 2, 1), found)
-        return functools.partial(pairs.score, self.linear())
+    def spline_pair_scores(self, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
+        assert self.splines is not None
+        return spline_scores.pair_scores(self.mixtures, self.splines, *np.split(rows, 2, 1), pairs)
 
     @property
     def num_gaussians(self) -> int:

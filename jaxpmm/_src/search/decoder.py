@@ -24,10 +24,10 @@ class SearchOptions:
     """Beams are in the language model's units: the acoustic scores are divided by `lm_scale`."""
 
     beam: float = 13.0
-    max_active: int = 4000
+    max_active: int = 2500
     lattice_beam: float = 6.0
     lm_scale: float = 14.0
-    insertion_penalty: float = 0.0
+    insertion_penalty: float = 0.5
 
     def __post_init__(self) -> None:
         if not (self.beam > 0 and self.max_active > 0 and self.lm_scale > 0 and self.lattice_beam >= 0):

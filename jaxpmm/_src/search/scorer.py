@@ -5,6 +5,7 @@ scored for the next 16 frames, which it will usually need too; a state outside t
 nothing. Scores that JAX has already computed in full, on an accelerator say, can stand in instead.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxpmm._src.search import vectors
 from jaxpmm._src.search.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
+_STATES_AT_ONCE = 8  # Their parameters stay in the first-level cache while the frames go by.
 
 
 class Scorer(NamedTuple):
@@ -145,12 +147,30 @@ def score_pairs(scorer: Scorer, pairs: Pairs) -> np.ndarray:
     return _score_pairs(scorer, pairs.frames, pairs.states)
 
 
+@numba.njit(cache=True, nogil=True)
+def _score_all(scorer: Scorer, start: int, scores: np.ndarray) -> None:
+    windows, _, scratch = new_windows(scorer)
+    states, width = scores.shape
+    for first in range(0, states, _STATES_AT_ONCE):
+        for offset in range(0, width, LANES):
+            for state in range(first, min(first + _STATES_AT_ONCE, states)):
+                fill_window(scorer, state, start + offset, windows, scratch)
+                vectors.store(scores, state * width + offset, vectors.load(windows, state * LANES))
+
+
+def _tile_scores(scorer: Scorer) -> Iterator[np.ndarray]:
+    for start in range(0, scorer.length, TILE):
+        frames = min(TILE, scorer.length - start)
+        scores = np.empty((len(scorer.groups), frames + -frames % LANES), np.float32)
+        _score_all(scorer, start, scores)
+        yield scores[:, :frames]
+
+
+def all_scores(scorer: Scorer) -> np.ndarray:
+    """Every state's log-likelihood at every frame, [T, S]."""
+    return np.concatenate(list(_tile_scores(scorer)), 1).T
+
+
 def best_frame_scores(scorer: Scorer) -> float:
     """The log-likelihood if every frame had its best state."""
-    states = np.repeat(np.arange(len(scorer.groups), dtype=np.int32), LANES)
-    total = 0.0
-    for start in range(0, scorer.length, LANES):
-        frames = np.minimum(start + np.arange(LANES), scorer.length - 1).astype(np.int32)
-        scores = _score_pairs(scorer, np.tile(frames, len(scorer.groups)), states).reshape(-1, LANES)
-        total += float(scores.max(0)[: scorer.length - start].sum())
-    return total
+    return sum(float(scores.max(0).sum(dtype=float)) for scores in _tile_scores(scorer))

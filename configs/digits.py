@@ -1,0 +1,35 @@
+"""digits."""
+
+from ml_collections import ConfigDict
+
+from jaxpmm import empty_config, step, system
+
+# Errors on the training strings are rare, so the lattices must be deep to hold each string's best rival.
+_MCE = {
+    "criterion": "mce",
+    "acoustic_scale": 1 / 30,
+    "lattices": {"search": {"lm_scale": 30.0, "beam": 16.0, "lattice_beam": 10.0}},
+    "iterations": 6,
+}
+
+
+def get_config() -> ConfigDict:
+    config = empty_config()
+    config.corpus.kind = "digits"
+    config.features.snr = True
+    config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0)
+    config.tuning.lm_scale_factors = (1.0,)
+    config.tuning.insertion_penalties = (-2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)
+
+    topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
+    config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
+    config.mce = step("discriminative", tau=0.0, **_MCE)
+    config.splines_ml = step("splines", iterations=3)
+    config.splines_mce = step("splines", discriminative=True, **_MCE)
+
+    config.systems.hmm_ml = system(None, "ml")
+    config.systems.hmm_mce = system("hmm_ml", "mce")
+    config.systems.vphmm_ml = system("hmm_ml", "splines_ml")
+    config.systems.vphmm_mce = system("hmm_mce", "splines_mce")
+    config.schedule = ("hmm_ml", "hmm_mce", "vphmm_ml", "vphmm_mce")
+    return config
