@@ -5,17 +5,18 @@ from ml_collections import ConfigDict
 from jaxpmm import empty_config, step, system
 
 FAMILIES = {
-    "block_diagonal": dict(family={"name": "block_diagonal"}, smoothing=50.0),
+    "block_diagonal": dict(family={"name": "block_diagonal"}, diagonal_smoothing=200.0),
     "stc": dict(family={"name": "stc"}, extra_dimensions=12),
     "hlda_pmm": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12),
-    "emllt": dict(family={"name": "emllt"}, smoothing=50.0),
-    "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, smoothing=50.0),
-    "factored_stc": dict(family={"name": "factored_stc"}, smoothing=50.0),
-    "spam": dict(family={"name": "spam", "order": 80}, smoothing=50.0),
-    "full": dict(family={"name": "full"}, smoothing=400.0),
+    "emllt": dict(family={"name": "emllt", "order": 120}, diagonal_smoothing=200.0),
+    "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, diagonal_smoothing=150.0),
+    "factored_stc": dict(family={"name": "factored_stc"}, diagonal_smoothing=50.0),
+    "spam": dict(family={"name": "spam", "order": 160, "keep_diagonal": True}, diagonal_smoothing=150.0),
+    "full": dict(family={"name": "full"}, diagonal_smoothing=300.0),
     "multi_stc": dict(family={"name": "stc"}, bases=8),
-    "multi_emllt": dict(family={"name": "emllt"}, bases=4, smoothing=50.0),
-    "multi_spam": dict(family={"name": "spam", "order": 40}, bases=4, smoothing=50.0),
+    "multi_hlda": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12, bases=8),
+    "multi_emllt": dict(family={"name": "emllt"}, bases=4, diagonal_smoothing=150.0),
+    "multi_spam": dict(family={"name": "spam", "order": 80, "keep_diagonal": True}, bases=4, diagonal_smoothing=150.0),
 }
 
 # Each time-varying system's steps, to follow any ML system.
@@ -66,6 +67,7 @@ def _add_varying(systems: ConfigDict, prefix: str, ml: str) -> None:
 
 def get_config() -> ConfigDict:
     config = empty_config()
+    config.front.update(vtln=True, normalise="variance")
     _add_steps(config)
     systems = config.systems
     systems.mono = system(None, "mono")

@@ -7,6 +7,5 @@ from ml_collections import ConfigDict
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "librispeech"
-    config.front.update(vtln=True, normalise="variance")
     config.search.lm_scale = 17.0
     return config

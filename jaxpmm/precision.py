@@ -16,7 +16,14 @@ from jaxpmm._src.precision.hlda_pmm import HLDAPMM
 from jaxpmm._src.precision.hybrid_emllt import HybridEMLLT
 from jaxpmm._src.precision.registry import family_from_spec, family_names, family_spec, register_family
 from jaxpmm._src.precision.spam import SPAM
-from jaxpmm._src.precision.statistics import auxiliary, covariances, moments, smooth_toward_state, variance_floor
+from jaxpmm._src.precision.statistics import (
+    auxiliary,
+    covariances,
+    moments,
+    smooth_toward_diagonal,
+    smooth_toward_state,
+    variance_floor,
+)
 from jaxpmm._src.precision.stc import STC
 from jaxpmm._src.precision.update import Info, initialise, num_parameters, update
 
@@ -53,6 +60,7 @@ __all__ = [
     "needs_pseudo",
     "num_parameters",
     "register_family",
+    "smooth_toward_diagonal",
     "smooth_toward_state",
     "update",
     "variance_floor",

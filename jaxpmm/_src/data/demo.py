@@ -19,12 +19,12 @@ from jaxpmm._src.data.problems import Problems
 from jaxpmm._src.data.types import Pronunciation
 
 # These set the difficulty.
-COARTICULATION_FRAMES = 3.0  # the standard deviation of the window that smooths the formant tracks
-TARGET_JITTER = 0.05  # the relative standard deviation of each formant target, from token to token
-TRACT_SPREAD = 0.14  # formants are scaled by up to exp(+-this), from speaker to speaker
-ACCENT_SPREAD = 0.04  # the relative standard deviation of a speaker's own scale for each formant
+COARTICULATION_FRAMES = 4.0  # the standard deviation of the window that smooths the formant tracks
+TARGET_JITTER = 0.07  # the relative standard deviation of each formant target, from token to token
+TRACT_SPREAD = 0.2  # formants are scaled by up to exp(+-this), from speaker to speaker
+ACCENT_SPREAD = 0.06  # the relative standard deviation of a speaker's own scale for each formant
 CHANNEL_DB = 3.0  # the standard deviation of each ripple in a speaker's channel
-SNR_DB = (14.0, 26.0)
+SNR_DB = (8.0, 20.0)
 
 # For each set: speakers, and utterances by each.
 _SETS = {"train": (16, 14), "dev": (6, 14), "test": (6, 14)}

@@ -8,9 +8,38 @@ import numpy as np
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.gaussians.family import Cluster, invert
+from jaxpmm._src.gaussians.family import Cluster, invert, outer
 from jaxpmm._src.precision import clusters, hlda, linalg, newton, registry, subspace
 from jaxpmm._src.precision.conjugate import Superposition
+
+
+def _state_precisions(cluster: Cluster, within: Array, whiten: Array) -> tuple[Array, Array]:
+    shares, covariances = subspace.state_covariances(cluster, within, whiten)
+    # A little of the floor makes up for rounding in a constant dimension.
+    return shares, invert(covariances + 1e-2 * linalg.congruence(whiten, cluster.floor))
+
+
+def _mean_and_shapes(cluster: Cluster, within: Array, order: int) -> tuple[Array, Array]:
+    """The papers' basis, and the coefficients of the mean precision."""
+    dim, whiten = len(within), linalg.roots(within)[1]
+    (shares, precisions), eye = _state_precisions(cluster, within, whiten), jnp.eye(dim, dtype=within.dtype)
+    factor, unscale = linalg.roots(einsum("s,sjk->jk", shares, precisions) + (1 - shares.sum()) * eye)
+    precisions = linalg.congruence(unscale, precisions)
+    # The first coefficient sets the scale, so the other matrices are left to describe shapes alone.
+    shapes = precisions / jnp.trace(precisions, axis1=1, axis2=2)[:, None, None]
+    matrices = jnp.concatenate([eye[None], subspace.principal_matrices(dim * shapes, shares, order - 1)[1]])
+    basis = linalg.symmetrise(linalg.congruence(einsum("ji,jk->ik", whiten, factor), matrices))
+    return basis, jnp.zeros(order, basis.dtype).at[0].set(1)
+
+
+def _axes_and_correlations(cluster: Cluster, within: Array, order: int) -> tuple[Array, Array]:
+    """A basis that holds every diagonal matrix, and the coefficients of the mean variances."""
+    dim, eye = len(within), jnp.eye(len(within), dtype=within.dtype)
+    whiten = eye / jnp.sqrt(jnp.diagonal(within))
+    shares, precisions = _state_precisions(cluster, within, whiten)
+    correlations = precisions / outer(jnp.sqrt(jnp.diagonal(precisions, axis1=1, axis2=2))) - eye
+    matrices = jnp.concatenate([outer(eye), subspace.principal_matrices(correlations, shares, order - dim)[1]])
+    return linalg.symmetrise(linalg.congruence(whiten, matrices)), (jnp.arange(order) < dim).astype(within.dtype)
 
 
 @registry.register_family("spam")
@@ -26,12 +55,15 @@ class SPAM(Superposition):
       learn_basis: Whether training re-estimates the matrices. The papers keep them fixed.
       basis_steps: Steps on the matrices in each such estimate.
       mean_dim: The dimension of the means' subspace, below d; 0 leaves the means free.
+      keep_diagonal: Whether the first d matrices are the axes, so that every diagonal model is one of
+        the family. The others are then the principal patterns of partial correlations.
     """
 
     order: int = 0
     learn_basis: bool = False
     basis_steps: int = 1
     mean_dim: int = 0
+    keep_diagonal: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,28 +88,19 @@ class SPAM(Superposition):
 
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:
         dim = len(cluster.floor)
-        order = subspace.resolve_order("SPAM", self.order, dim, 1)
+        order = subspace.resolve_order("SPAM", self.order, dim, dim + 1 if self.keep_diagonal else 1)
         if self.mean_dim >= dim:
             raise InputError(f"SPAM's mean_dim must be below the dimension {dim}, not {self.mean_dim}")
         within = clusters.within_covariance(cluster)
-        whiten, eye = linalg.roots(within)[1], jnp.eye(dim, dtype=within.dtype)
-        shares, covariances = subspace.state_covariances(cluster, within, whiten)
-        # A little of the floor makes up for rounding in a constant dimension.
-        precisions = invert(covariances + 1e-2 * linalg.congruence(whiten, cluster.floor))
-        mean = einsum("s,sjk->jk", shares, precisions) + (1 - shares.sum()) * eye
-        factor, unscale = linalg.roots(mean)
-        precisions = linalg.congruence(unscale, precisions)
-        # The first coefficient sets the scale, so the other matrices are left to describe shapes alone.
-        shapes = precisions / jnp.trace(precisions, axis1=1, axis2=2)[:, None, None]
-        matrices = jnp.concatenate([eye[None], subspace.principal_matrices(dim * shapes, shares, order - 1)[1]])
-        basis = linalg.symmetrise(linalg.congruence(einsum("ji,jk->ik", whiten, factor), matrices))
+        basis, coefficients = (_axes_and_correlations if self.keep_diagonal else _mean_and_shapes)(
+            cluster, within, order
+        )
         if self.mean_dim:
             origin, between = clusters.spread_of_means(cluster)
             directions = einsum("ij,jk->ik", hlda.discriminants(within, between)[: self.mean_dim], within)
-            basis = jnp.concatenate(
-                [basis, jnp.zeros_like(eye).at[: self.mean_dim].set(directions).at[-1].set(origin)[None]]
-            )
-        return basis, jnp.zeros(order, basis.dtype).at[0].set(1)
+            subspace_rows = jnp.zeros_like(within).at[: self.mean_dim].set(directions).at[-1].set(origin)
+            basis = jnp.concatenate([basis, subspace_rows[None]])
+        return basis, coefficients
 
     def fit_means(self, basis: Array, coefficients: Array, sample_means: Array) -> Array:
         if not self.mean_dim:

@@ -139,3 +139,25 @@ def smooth_toward_state(
     target = per_frame(centred.pooled(states, num_states)).take(states).scaled(stats.count)
     smoothed = stats + (target - centred).scaled(tau / jnp.maximum(stats.count + tau, NO_COUNT))
     return Stats(stats.count, stats.first, smoothed.second, smoothed.pseudo)
+
+
+@jax.jit
+def smooth_toward_diagonal(gaussians: Gaussians, stats: Stats, tau: Array) -> Stats:
+    """Shrinks each component's correlations by `tau / (count + tau)`, and keeps its variances, mean and count.
+
+    Projected statistics need `stats.pseudo`, along the identity. `gaussians` is read only for those.
+    """
+    unit, family = per_frame(stats), gaussians.family
+    if stats.is_full:
+        off_diagonal = (unit.second - outer(unit.first)) * (1 - jnp.eye(stats.first.shape[1]))
+    elif unit.pseudo is None:
+        raise InputError("smoothing projected statistics toward the diagonal needs their sums of squares, as `pseudo`")
+    else:
+
+        def block(basis: Array, means: Array, variances: Array) -> Array:
+            diagonals = family.project(basis, jnp.eye(means.shape[1], dtype=means.dtype))
+            return family.project(basis, means) + einsum("bj,ji->bi", variances, diagonals)
+
+        off_diagonal = unit.second - map_components(block, gaussians, unit.first, unit.pseudo - unit.first**2)
+    share = stats.count * tau / jnp.maximum(stats.count + tau, NO_COUNT)
+    return Stats(stats.count, stats.first, stats.second - einsum("m,m...->m...", share, off_diagonal), stats.pseudo)

@@ -1,7 +1,9 @@
 """Training lattices: made once with a weak language model, and shared by all systems of one origin."""
 
 import dataclasses
+import functools
 import itertools
+import operator
 import pathlib
 from collections.abc import Callable, Sequence
 
@@ -12,16 +14,14 @@ from jaxpmm._src import progress, threads
 from jaxpmm._src.data.ngram import estimate_ngram
 from jaxpmm._src.data.types import NGram
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.gaussians import observe
-from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.precision import update
 from jaxpmm._src.recipes import cluster
 from jaxpmm._src.recipes.context import Trained
-from jaxpmm._src.recipes.dataset import Chunk, Item, Shelf
+from jaxpmm._src.recipes.dataset import Item, Shelf
 from jaxpmm._src.recipes.trainer import Trainer
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.graphs import Graphs
-from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.search import paths
 from jaxpmm._src.search.decoder import Decoder, SearchOptions
 from jaxpmm._src.search.lattice import Lattice
@@ -63,41 +63,26 @@ def _sentence_scorer(lm: NGram) -> Callable[[Sequence[str]], float]:
     return lambda words: sum(itertools.starmap(after, itertools.pairwise(["<s>", *words, "</s>"])))
 
 
+def usable_folds(trainer: Trainer, folds: int) -> int:
+    """At least one, and no more than there are speakers."""
+    return max(1, min(folds, len({utterance.speaker for utterance in trainer.context.corpus.sets["train"]})))
+
+
 def fold_of(trainer: Trainer, folds: int) -> Callable[[Item], int]:
     """Deals the speakers into folds. A speaker's copies at other speeds go with the original."""
     speakers = dict.fromkeys(utterance.speaker for utterance in trainer.context.corpus.sets["train"])
-    numbers = {speaker: i % max(folds, 1) for i, speaker in enumerate(speakers)}
+    numbers = {speaker: i % folds for i, speaker in enumerate(speakers)}
     return lambda item: numbers[item.utterance.speaker]
 
 
-def held_out_systems(trainer: Trainer, folds: int) -> list[System]:
-    """For each fold, the system after an ML update on all the others. With no folds, the system itself."""
-    if folds < 2:
-        return [trainer.system]
-    fold, everything, systems = fold_of(trainer, folds), trainer.stats()[0], []
-    floor = update.variance_floor(everything, trainer.system.mixtures.gaussians)
+def held_out_mixtures(trainer: Trainer, folds: int) -> list[Mixtures]:
+    """A static system's mixtures after an ML update on all the data, and then on all but each fold."""
+    fold, parts = fold_of(trainer, folds), []
     for number in range(folds):
-
-        def own(chunk: Chunk, number: int = number) -> Pairs:
-            pairs = trainer.occupancies(chunk)
-            return pairs.where(np.repeat([fold(item) == number for item in chunk.items], chunk.lengths)[pairs.frames])
-
-        rest = everything - observe.projected_stats(trainer.sums(occupancies=own)[0], trainer.system.dimension)
-        systems.append(trainer.system.replace(mixtures=trainer.updated(rest, floor)[0]))
-    return systems
-
-
-def held_out_offsets(trainer: Trainer, folds: int) -> list[np.ndarray]:
-    """What leaving out each fold does to the parameters of the system's linear model."""
-    static = Trainer(trainer.context, trainer.folder / "scratch" / "folds", trainer.parent)
-    static.system = trainer.system.static()
-    stats = static.stats()[0]
-    whole = static.updated(stats, update.variance_floor(stats, static.system.mixtures.gaussians))[0]
-    parameters = [
-        trainer.system.replace(mixtures=m).linear().parameters
-        for m in (whole, *(s.mixtures for s in held_out_systems(static, folds)))
-    ]
-    return [np.asarray(own - parameters[0]) for own in parameters[1:]]
+        parts.append(trainer.stats(occupancies=trainer.only(lambda item, number=number: fold(item) == number))[0])  # type: ignore[misc]
+    everything = functools.reduce(operator.add, parts)
+    floor = update.variance_floor(everything, trainer.system.mixtures.gaussians)
+    return [trainer.updated(stats, floor)[0] for stats in (everything, *(everything - part for part in parts))]
 
 
 def _make(trainer: Trainer, options: LatticeOptions) -> None:
@@ -110,7 +95,9 @@ def _make(trainer: Trainer, options: LatticeOptions) -> None:
     sentences = [spelt(utterance.words) for utterance in trainer.context.corpus.sets["train"]]
     lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
     log_probability, decoder = _sentence_scorer(lm), Decoder(Graphs(lm, None)(system), system.tree.labels, system.loops)
-    fold, scorings = fold_of(trainer, options.folds), [s.scoring() for s in held_out_systems(trainer, options.folds)]
+    folds = usable_folds(trainer, options.folds)
+    fold, models = fold_of(trainer, folds), held_out_mixtures(trainer, folds)[1:] if folds > 1 else [system.mixtures]
+    scorings = [system.replace(mixtures=mixtures).scoring() for mixtures in models]
     totals = np.zeros(2)
     for chunk in progress.bar(trainer.chunks, "lattices"):
         aligner = Decoder(trainer.transcripts(chunk), system.tree.labels, system.loops)

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from absl import logging
 
 from jaxpmm._src import threads
 from jaxpmm._src.data import archives
 from jaxpmm._src.data.types import Corpus
-from jaxpmm._src.errors import InputError
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.recipes import cluster, dataset
 from jaxpmm._src.recipes.dataset import Item
@@ -40,6 +40,7 @@ class Trained(NamedTuple):
       smoothing: The frames of its state's covariance that each component's ML statistics get.
       seconds: The stage's wall time.
       curves: Its objectives, by iteration.
+      diagonal_smoothing: The frames of its own diagonal that those statistics get.
     """
 
     folder: pathlib.Path
@@ -50,6 +51,7 @@ class Trained(NamedTuple):
     smoothing: float
     seconds: float
     curves: dict[str, list[float]]
+    diagonal_smoothing: float = 0.0
 
     @classmethod
     def load(cls, folder: pathlib.Path) -> "Trained":
@@ -92,10 +94,10 @@ class Context:
         sample = np.asarray(next(iter(self.conditioning.values()))) if self.conditioning else None
         given = 0 if sample is None else sample.shape[1] if sample.ndim == 2 else 1
         front = FrontEnd(features, options, self.corpus.sample_rate, None, external, given)
-        if not options.vtln:
+        if options.vtln and external:
+            logging.info("  the corpus holds features, not audio, so there is no VTLN")
+        if external or not options.vtln:
             return front
-        if external:
-            raise InputError("VTLN needs audio, but the corpus holds features", train[0].source)
 
         def train_warper(folder: pathlib.Path) -> None:
             speakers = dataset.by_speaker(train)

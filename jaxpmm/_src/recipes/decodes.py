@@ -41,7 +41,7 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
     """A set's SAT transforms, which all the descendants of a SAT system share, and the time that they took."""
     if system.adaptive is None:
         return {utterance.speaker: Speaker() for utterance in context.corpus.sets[name]}, 0.0
-    canonical = system.static().replace(mixtures=system.adaptive.mixtures, search=context.search, consensus=False)
+    canonical = system.static().replace(mixtures=system.adaptive.mixtures).searching(context.search)
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, canonical)

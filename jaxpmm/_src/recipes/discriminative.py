@@ -74,7 +74,7 @@ def _gather(trainer: Trainer, occupancies: Callable[[Chunk], Pairs], full: bool,
         sums = trainer.sums(None, model, None, occupancies)[0]
         sums = sums[:, : -system.weights.log_ratios.shape[1]] if system.weights else sums
         return (scaled.ml_stats if ml else scaled.equivalent_stats)(gaussians, sums, full=full)
-    pseudo = needs_pseudo(gaussians.family)
+    pseudo = needs_pseudo(gaussians.family) or bool(trainer.diagonal_smoothing)
     plain = system.static().linear().expand
     what = observe.FULL if full else observe.with_squares(plain) if pseudo else plain
     sums = trainer.sums(
@@ -153,12 +153,8 @@ def gender_dependent(trainer: Trainer, options: GenderOptions) -> None:
         def belongs(item: Item, name: str = name) -> bool:
             return genders.get(item.utterance.speaker) == name
 
-        def own(chunk: Chunk) -> Pairs:
-            pairs = trainer.occupancies(chunk)
-            return pairs.where(np.repeat([belongs(item) for item in chunk.items], chunk.lengths)[pairs.frames])
-
         trainer.system = parent
-        stats = _gather(trainer, own, full=False)
+        stats = _gather(trainer, trainer.only(belongs), full=False)
         gaussians, info = update.update(base.gaussians, ebw.map_stats(base.gaussians, stats, options.map_tau), floor)
         log_weights = ebw.map_weights(base.log_weights, base.states, base.num_states, stats.count, options.weight_tau)
         selector = jax.device_get(dataclasses.replace(base, gaussians=gaussians, log_weights=log_weights))

@@ -23,6 +23,7 @@ class FamilyOptions:
       bases: The number of bases, each for a leaf of a regression tree.
       size: The number of Gaussians, as a multiple of the parent's. Light ones are dropped, or heavy ones split.
       smoothing: Frames of its state's covariance that each component gets.
+      diagonal_smoothing: Frames of its own diagonal that each component gets, which shrinks its correlations.
       iterations: ML updates after the start. The data are realigned before the second.
       basis_iterations: How many of the first re-estimate the basis, if the family learns one.
       full_statistics: Whether coefficient updates read full statistics, which can be floored, or projected ones.
@@ -34,6 +35,7 @@ class FamilyOptions:
     bases: int = 1
     size: float = 1.0
     smoothing: float = 0.0
+    diagonal_smoothing: float = 0.0
     iterations: int = 3
     basis_iterations: int = 2
     full_statistics: bool = False
@@ -75,7 +77,8 @@ def family(trainer: Trainer, options: FamilyOptions) -> None:
         raise InputError("extra_dimensions must be taken before speaker-adaptive training, not after it")
     wider = system.replace(projection=system.projection.keeping(system.dimension + options.extra_dimensions))
     stats = retraining.single_pass_stats(trainer, wider, True) if options.extra_dimensions else trainer.stats(True)[0]
-    floor, trainer.smoothing = update.variance_floor(stats, None, options.floor), options.smoothing
+    floor = update.variance_floor(stats, None, options.floor)
+    trainer.smoothing, trainer.diagonal_smoothing = options.smoothing, options.diagonal_smoothing
     tree = sat.regression_tree(trainer, options.bases) if options.bases > 1 else None
     gaussians = update.initialise(
         kind,

@@ -86,7 +86,7 @@ def grow(trainer: Trainer, options: GrowthOptions, total: int, before: Callable[
     """Trains up to `total` Gaussians, calling `before` ahead of each iteration. The caller realigns at the end."""
     start = trainer.system.num_gaussians
     total, growing = max(total, start), max(1, options.iterations * 3 // 4)
-    trainer.smoothing = options.smoothing
+    trainer.smoothing, trainer.diagonal_smoothing = options.smoothing, 0.0
     trainer.change(mixtures=splitting.resize(trainer.system.mixtures, total))
     for iteration in range(options.iterations):
         if iteration % options.realign_every == options.realign_every - 1:

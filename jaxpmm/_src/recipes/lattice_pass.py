@@ -12,6 +12,7 @@ from jaxpmm._src import ragged, threads
 from jaxpmm._src.errors import require_one_of, require_positive
 from jaxpmm._src.gaussians import pairs as kernels
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.recipes import cluster, competitors
 from jaxpmm._src.recipes.dataset import Chunk, Item, Shelf
@@ -89,9 +90,14 @@ class LatticePass:
     def __init__(self, trainer: Trainer, options: CriterionOptions, extra: Sequence[Criterion] = ()):
         self._trainer, self._options, self._criteria = trainer, options, [options.build(), *extra]
         self._lattices = competitors.competitors(trainer, options.lattices)
-        self._fold, self._offsets = competitors.fold_of(trainer, options.held_out), [np.zeros((), np.float32)]
-        if options.held_out > 1:
-            self._offsets = competitors.held_out_offsets(trainer, options.held_out)
+        folds = competitors.usable_folds(trainer, options.held_out)
+        self._fold, self._held_out = competitors.fold_of(trainer, folds), list[Mixtures]()
+        self._offsets: list[np.ndarray] = []
+        self.headroom = 1.0  # What the last pass's criterion lacked of perfection, for each frame.
+        if folds > 1:
+            static = Trainer(trainer.context, trainer.folder / "scratch" / "folds", trainer.parent)
+            static.system = trainer.system.static()
+            self._held_out = competitors.held_out_mixtures(static, folds)
         self._pairs = Shelf(trainer.folder / "scratch" / "pairs")
 
     def signed(self, chunk: Chunk, criterion: int = 0) -> Pairs:
@@ -162,7 +168,13 @@ class LatticePass:
         if system.splines is not None:
             return [functools.partial(self._in_jax, system.spline_pair_scores)]
         model = system.linear()
-        models = [dataclasses.replace(model, parameters=model.parameters + offset) for offset in self._offsets]
+        if self._held_out and not (self._offsets and self._offsets[0].shape == model.parameters.shape):
+            # What leaving out each fold does to the ML parameters, in the form that the model now has.
+            whole, *parts = (system.replace(mixtures=mixtures).linear().parameters for mixtures in self._held_out)
+            self._offsets = [np.asarray(part - whole) for part in parts]
+        models = [dataclasses.replace(model, parameters=model.parameters + offset) for offset in self._offsets] or [
+            model
+        ]
         if where == "host" or (where == "auto" and jax.default_backend() == "cpu"):
             return [functools.partial(self._on_host, HostModel(model)) for model in models]
         return [functools.partial(self._in_jax, functools.partial(kernels.score, model)) for model in models]
@@ -184,4 +196,6 @@ class LatticePass:
             ]
             totals += sum(r[1] for r in results)
         objective, size = cluster.total(totals)
+        perfect = 0 if self._criteria[0].name == "mmi" else size
+        self.headroom = max(float(perfect - objective), 1.0) / trainer.num_frames
         return float(objective / max(size, 1))

@@ -67,7 +67,8 @@ def retrain(trainer: Trainer, options: RetrainOptions) -> None:
     floor = update.variance_floor(stats, None, options.floor)
     gaussians = update.initialise(Diagonal(), stats, floor, states=mixtures.states, num_states=mixtures.num_states)
     trainer.system = new.replace(mixtures=dataclasses.replace(mixtures, gaussians=jax.device_get(gaussians)))
-    trainer.transforms, trainer.origin, trainer.smoothing = {}, trainer.folder.stem, 0.0
+    trainer.transforms, trainer.origin = {}, trainer.folder.stem
+    trainer.smoothing = trainer.diagonal_smoothing = 0.0
     trainer.use(items)
 
 

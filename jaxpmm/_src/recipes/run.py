@@ -113,12 +113,7 @@ class Experiment:
         """A trained system, with the config's search; or a combination, of branches tuned on `dev`."""
         options = self.plan.combination(name)
         if options is None:
-            system = Trained.load(self.context.cache.folder / self.keys(name)[-1]).system
-            if system.adaptive:
-                system = system.replace(
-                    adaptive=system.adaptive._replace(first=system.adaptive.first.replace(search=self.plan.search))
-                )
-            return system.replace(search=self.plan.search)
+            return Trained.load(self.context.cache.folder / self.keys(name)[-1]).system.searching(self.plan.search)
         names = [self.plan.systems[name][0], *options.branches]
         branches = [
             branches_of(evaluation.evaluate(self.context, self.model(n), (), self.plan.tuning).model)[0] for n in names

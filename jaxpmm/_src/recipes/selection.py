@@ -18,7 +18,7 @@ _FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
 
 
 class Selection:
-    """Keeps the best system offered. Without `dev`, or if not `enabled`, that is the last."""
+    """Keeps the first of the best systems offered. Without `dev`, or if not `enabled`, that is the last."""
 
     def __init__(self, trainer: Trainer, enabled: bool):
         self._trainer, context = trainer, trainer.context
@@ -27,7 +27,7 @@ class Selection:
         self._decoded = None
         if enabled and "dev" in context.corpus.sets:
             origin = Trained.load(context.cache.folder / trainer.origin).system
-            self._decoded = decodes.decode(context, origin.replace(search=context.search), "dev")
+            self._decoded = decodes.decode(context, origin.searching(context.search), "dev")
             self._speakers = decodes.transforms(context, trainer.system, "dev")[0]
             self.measure(trainer.system)
 
@@ -50,7 +50,7 @@ class Selection:
 
     def offer(self, system: System) -> None:
         self._offers += 1
-        if (errors := self.measure(system)) <= self._best[0]:
+        if (errors := self.measure(system)) < self._best[0] or self._decoded is None:
             self._best = errors, self._offers, system
 
     def best(self) -> System:

@@ -110,6 +110,14 @@ def trajectories(trainer: Trainer, options: TrajectoryTrainingOptions) -> None:
         model = scaled.varying_model(trainer.system.mixtures, current.scaled, approximate)
         return trainer.sums(None, model, None, lattices.signed if signed else None)[0]
 
+    def static_update() -> None:
+        stats = (
+            scaled.ml_stats(trainer.system.mixtures.gaussians, sums(False), approximate)
+            if current.scaled
+            else trainer.stats()[0]
+        )
+        trainer.change(mixtures=trainer.updated(stats, floor)[0])
+
     def chunk_gradient(cotangent: np.ndarray | None, chunk: Chunk) -> gradient.Gradient:
         (frames, posteriors), pairs = inputs[chunk], (lattices.signed(chunk), trainer.occupancies(chunk))
         mixtures, rows = trainer.system.mixtures, trainer.rows(chunk)
@@ -130,12 +138,11 @@ def trajectories(trainer: Trainer, options: TrajectoryTrainingOptions) -> None:
             )
         parts = threads.imap(functools.partial(chunk_gradient, cotangent), trainer.chunks, ahead=1)
         total = cluster.total(functools.reduce(operator.add, parts))
-        current, state, gain = step.step(current, total, state, optimiser, options.acoustic_scale)
-        current, detail = jax.device_get(current), f"predicted gain {gain:.4f} a frame"
+        current, state, gain = step.step(current, total, state, optimiser, options.acoustic_scale, lattices.headroom)
+        current, detail = jax.device_get(current), f"predicted gain {gain:.0%} of what the criterion lacks"
         move_to(current)
         if options.interleaved:
-            stats = scaled.ml_stats(trainer.system.mixtures.gaussians, sums(False), approximate)
-            trainer.change(mixtures=trainer.updated(stats, floor)[0])
+            static_update()
         selection.offer(trainer.system)
     trainer.log("criterion", lattices(), detail)
     trainer.system = selection.best()

@@ -20,7 +20,7 @@ from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.hmm.tree import KINDS, Tree
-from jaxpmm._src.precision import update
+from jaxpmm._src.precision import statistics, update
 from jaxpmm._src.recipes import cluster, dataset, workspace
 from jaxpmm._src.recipes.context import Context, Trained
 from jaxpmm._src.recipes.dataset import Chunk, Item, ScratchShelf, Shelf
@@ -44,6 +44,7 @@ class Trainer:
         self.speeds: tuple[float, ...] = parent.speeds if parent else (1.0,)
         self.transforms = dict(parent.transforms) if parent else {}
         self.origin, self.smoothing = (parent.origin, parent.smoothing) if parent else (folder.stem, 0.0)
+        self.diagonal_smoothing = parent.diagonal_smoothing if parent else 0.0
         self._alignments = Shelf((parent.folder if parent else folder) / "alignments")
         self._rows = ScratchShelf(folder / "scratch" / "rows")
         self._rows_from: tuple[object, ...] | None = None
@@ -115,6 +116,15 @@ class Trainer:
     def occupancies(self, chunk: Chunk) -> Pairs:
         """The transcripts' occupancies: of the last Baum-Welch pass if it is the latest, or else the alignment."""
         return self._soft[chunk] if self._soft else Pairs.aligned(self.alignment(chunk).states())
+
+    def only(self, keep: Callable[[Item], bool]) -> Callable[[Chunk], Pairs]:
+        """`occupancies`, of some utterances alone."""
+
+        def occupancies(chunk: Chunk) -> Pairs:
+            found = self.occupancies(chunk)
+            return found.where(np.repeat([keep(item) for item in chunk.items], chunk.lengths)[found.frames])
+
+        return occupancies
 
     def set_alignments(self, make: Callable[[Chunk], Alignment], description: str) -> None:
         shelf = Shelf(self.folder / "alignments")
@@ -193,22 +203,26 @@ class Trainer:
             log_likelihood += pairs.accumulate(model, (rows or self.rows)(chunk), found, what, totals)[1]
         return cluster.total((totals, log_likelihood))
 
-    def stats(self, full: bool = False) -> tuple[Stats, float]:
+    def stats(self, full: bool = False, occupancies: Callable[[Chunk], Pairs] | None = None) -> tuple[Stats, float]:
         """A static system's ML statistics, and their log-likelihood for each frame."""
-        sums, log_likelihood = self.sums(observe.FULL if full else None)
-        stats = (observe.full_stats if full else observe.projected_stats)(sums, self.system.dimension)
-        if not stats.count.sum() > 0:
+        model, dimension, pseudo = self.system.linear(), self.system.dimension, bool(self.diagonal_smoothing)
+        what = observe.FULL if full else observe.with_squares(model.expand) if pseudo else None
+        sums, log_likelihood = self.sums(what, model, None, occupancies)
+        stats = observe.full_stats(sums, dimension) if full else observe.projected_stats(sums, dimension, pseudo)
+        if not occupancies and not stats.count.sum() > 0:
             raise InputError("no training utterance could be aligned; are the transcripts those of the audio?")
-        return stats, log_likelihood / float(stats.count.sum())
+        return stats, log_likelihood / max(float(stats.count.sum()), 1)
 
-    def smoothed(self, stats: Stats, mixtures: Mixtures | None = None) -> Stats:
-        """ML statistics, smoothed toward their states' as this system's family was trained."""
-        mixtures = mixtures or self.system.mixtures
-        if not self.smoothing:
-            return stats
-        return update.smooth_toward_state(
-            mixtures.gaussians, stats, mixtures.states, mixtures.num_states, self.smoothing
-        )
+    def smoothed(self, stats: Stats) -> Stats:
+        """ML statistics, smoothed as this system's family was trained."""
+        mixtures = self.system.mixtures
+        if self.smoothing:
+            stats = statistics.smooth_toward_state(
+                mixtures.gaussians, stats, mixtures.states, mixtures.num_states, self.smoothing
+            )
+        if self.diagonal_smoothing and (stats.is_full or stats.pseudo is not None):
+            stats = statistics.smooth_toward_diagonal(mixtures.gaussians, stats, self.diagonal_smoothing)
+        return stats
 
     def updated(self, stats: Stats, floor: np.ndarray, basis: bool = False) -> tuple[Mixtures, update.Info]:
         """The ML update of the mixtures."""
@@ -244,7 +258,7 @@ class Trainer:
         ]:
             cause = "too short for their transcripts, or lost by the widest beam"
             logging.warning("%d utterance(s) were left out, as %s: %s", len(lost), cause, listing(lost, 100))
-        state = self.speeds, self.transforms, self.origin, self.smoothing, seconds, self.curves
+        state = self.speeds, self.transforms, self.origin, self.smoothing, seconds, self.curves, self.diagonal_smoothing
         cluster.on_writer(Trained(self.folder, self.system, *state).save)
 
 

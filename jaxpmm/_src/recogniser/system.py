@@ -125,6 +125,11 @@ class System:
     def replace(self, **changes: object) -> "System":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    def searching(self, search: SearchOptions) -> "System":
+        """The system with another search, in its first pass too."""
+        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search))
+        return self.replace(search=search, adaptive=adaptive)
+
     def static(self) -> "System":
         """The system with plain mixtures: nothing varies in time, and only the SAT transform adapts."""
         return self.replace(trajectory=None, weights=None, splines=None, genders={}, adaptation=None)

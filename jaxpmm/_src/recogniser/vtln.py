@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from jaxpmm._src.features.context import delta_matrix, splice
 
@@ -19,10 +18,20 @@ _LEAST_FRAMES = 200
 
 
 def _observed(frames: np.ndarray) -> np.ndarray:
-    """[1, o, o^2] of the louder frames of [T, s], with deltas: silence says nothing of the vocal tract."""
-    values = (splice(frames, 2) @ delta_matrix(frames.shape[1], 1).T)[frames[:, 0] >= np.quantile(frames[:, 0], 0.35)]
-    values = (values - values.mean(0)) / (values.std(0) + 1e-3)
+    """[1, o, o^2] of every other loud frame of [T, s], with deltas: silence says nothing of the vocal tract."""
+    loud = np.flatnonzero(frames[:, 0] >= np.quantile(frames[:, 0], 0.35))[::2]
+    values = splice(frames, 2)[loud] @ delta_matrix(frames.shape[1], 1).T
+    values = (values - values.mean(0)) / (values.std(0) + np.float32(1e-3))
     return np.column_stack([np.ones(len(values), np.float32), values, values * values])
+
+
+def _posteriors(parameters: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
+    """The components' posteriors [M, T], and the mean log-likelihood."""
+    scores = parameters.astype(np.float32) @ observed.T
+    peak = scores.max(0)
+    shares = np.exp(np.maximum(scores - peak, -50))  # Denormal numbers are very slow.
+    total = shares.sum(0)
+    return shares / total, float((peak + np.log(total)).mean())
 
 
 class Warper(NamedTuple):
@@ -33,7 +42,7 @@ class Warper(NamedTuple):
     def index(self, warped: np.ndarray) -> int:
         if warped.shape[1] < _LEAST_FRAMES:
             return _NEUTRAL
-        return int(np.argmax([scipy.special.logsumexp(_observed(x) @ self.parameters.T, 1).mean() for x in warped]))
+        return int(np.argmax([_posteriors(self.parameters, _observed(frames))[1] for frames in warped]))
 
     def choose(self, warped: np.ndarray) -> float:
         """The best of WARPS, given a speaker's frames under each, [W, T, s]."""
@@ -50,7 +59,7 @@ def train_warper(speakers: Sequence[np.ndarray], components: int = 64, rounds: i
         means = rng.choice(observed[:, 1 : d + 1], components)
         parameters = warper.parameters if warper else np.column_stack([-0.5 * (means**2).sum(1), means, 0 * means])
         for _ in range(5):
-            sums = scipy.special.softmax(observed @ parameters.T, 1).T @ observed + observed.mean(0)
+            sums = _posteriors(parameters, observed)[0] @ observed + observed.mean(0)
             means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, 1)
             precisions = 1 / np.maximum(squares - means**2, 0.01)
             constants = np.log(sums[:, 0]) + 0.5 * (np.log(precisions) - precisions * means**2).sum(1)

@@ -26,7 +26,8 @@ class StepOptions:
 
     Attributes:
       name: "paper", or an optax optimiser such as "adam" or "sgd".
-      shift_gain: What the first step of B should add to the criterion per frame, to first order.
+      shift_gain: What the first step of B should gain, to first order, as a share of `step`'s `headroom`.
+
         Zero holds B fixed.
       scale_gain: The same for Z, which overtrains sooner.
       smoothing: The papers' rule halves the step of a centroid seen on this many frames.
@@ -35,8 +36,8 @@ class StepOptions:
     """
 
     name: str = "paper"
-    shift_gain: float = 0.004
-    scale_gain: float = 0.002
+    shift_gain: float = 0.18
+    scale_gain: float = 0.09
     smoothing: float = 100.0
     decay: float = 0.0
     arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -115,6 +116,7 @@ def step(
     state: optax.OptState | None,
     optimiser: optax.GradientTransformationExtraArgs,
     acoustic_scale: float = 1.0,
+    headroom: float = 1.0,
 ) -> tuple[Trajectory, optax.OptState, float]:
     """Moves the projections up the gradient.
 
@@ -124,13 +126,15 @@ def step(
       state: From the step before, or None for the first.
       optimiser: From `make_optimiser`, or any optax transformation with a learning rate of its own.
       acoustic_scale: The factor that the weights of the discriminative pairs left out.
+      headroom: The most that the criterion could still gain for each frame. A fixed target gain would
+        ask for a ruinous step where the training errors are few.
 
     Returns:
-      The new trajectory, the new state, and the gain in the criterion per frame, to first order.
+      The new trajectory, the new state, and the gain to first order, as a share of the headroom.
     """
     optimiser = optax.with_extra_args_support(optimiser)
     parameters = jax.device_put(trajectory.projections)
-    factor = acoustic_scale / max(gradient.frames, 1)
+    factor = acoustic_scale / (headroom * max(gradient.frames, 1))
     slope, magnitude = jax.tree.map(lambda a: factor * jnp.asarray(a), (gradient.total, gradient.magnitude))
     spread = {"shift": jnp.tile(trajectory.centroids.deviation, len(trajectory.options.contexts)), "scale": 1.0}
     updates, state = optimiser.update(
