@@ -1,10 +1,24 @@
-"""an4."""
+"""AN4 (Carnegie Mellon University, 1991): letters, numbers and commands. Ten training speakers are held out as `dev`.
+
+    jaxpmm run --config=an4 --config.corpus.root=DIR --workdir=work/an4
+
+docs/results.md has the times and word error rates.
+"""
 
 from jaxpmm.configs import base
 from ml_collections import ConfigDict
+
+from jaxpmm import step, system
 
 
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "an4"
+    config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "hlda_mpe", "hlda_mpe_sat", "schedule")
+
+    systems = config.systems
+    systems.perturbed_sat = system("hlda", "perturb", "sat")
+    systems.best = system("perturbed_sat", "mpe")
+    config.combination = step("combination", branches=("schedule", "sat_spam"))
+    systems.combined = system("best", "combination")
     return config

@@ -1,4 +1,7 @@
-"""custom."""
+"""Your own corpus. Model sizes follow the amount of speech. See docs/tutorial.md.
+
+jaxpmm run --config=custom --config.corpus.root=DIR --workdir=work/mine
+"""
 
 from jaxpmm.configs import base
 from ml_collections import ConfigDict

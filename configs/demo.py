@@ -1,4 +1,9 @@
-"""demo."""
+"""The whole schedule on built-in synthetic speech. It needs no data and no network.
+
+    jaxpmm run --config=demo --workdir=work/demo
+
+Its error rates say nothing of real speech.
+"""
 
 from jaxpmm.configs import base
 from ml_collections import ConfigDict
@@ -7,5 +12,5 @@ from ml_collections import ConfigDict
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "demo"
-    config.front.update(vtln=False, normalise="mean")
+    config.front.update(vtln=False, normalise="mean")  # This leaves the speakers' differences for SAT to remove.
     return config

@@ -1,4 +1,10 @@
-"""digits."""
+"""Variable-parameter HMMs on synthetic noisy strings of the Free Spoken Digit Dataset's recordings.
+
+    jaxpmm run --config=digits --config.corpus.root=DIR --workdir=work/digits
+
+The paper is Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs". Add
+--config.features.suppress_noise=true for its enhanced front end. docs/results.md has the figures.
+"""
 
 from ml_collections import ConfigDict
 
@@ -8,8 +14,10 @@ from jaxpmm import empty_config, step, system
 _MCE = {
     "criterion": "mce",
     "acoustic_scale": 1 / 30,
-    "lattices": {"search": {"lm_scale": 30.0, "beam": 16.0, "lattice_beam": 10.0}},
-    "iterations": 6,
+    "lattices": {"search": {"lm_scale": 30.0, "beam": 16.0, "lattice_beam": 7.0}},
+    "negligible": 0.005,
+    "e": 4.0,
+    "iterations": 5,
 }
 
 
@@ -17,15 +25,16 @@ def get_config() -> ConfigDict:
     config = empty_config()
     config.corpus.kind = "digits"
     config.features.snr = True
-    config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0)
+    config.front.normalise = "variance"
+    config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0, insertion_penalty=-0.5)
     config.tuning.lm_scale_factors = (1.0,)
-    config.tuning.insertion_penalties = (-2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)
+    config.tuning.insertion_penalties = tuple(half / 2 for half in range(-8, 4))
 
     topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
     config.mce = step("discriminative", tau=0.0, **_MCE)
-    config.splines_ml = step("splines", iterations=3)
-    config.splines_mce = step("splines", discriminative=True, **_MCE)
+    config.splines_ml = step("splines", iterations=1, ridge=1000.0)
+    config.splines_mce = step("splines", discriminative=True, smoothing=100.0, **_MCE)
 
     config.systems.hmm_ml = system(None, "ml")
     config.systems.hmm_mce = system("hmm_ml", "mce")

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxpmm._src import ragged
-from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SINGLE
+from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
 from jaxpmm._src.hmm.tree import KINDS, Tree
 
 _POSITION_QUESTIONS = ([BEGIN], [INSIDE], [END], [SINGLE], [BEGIN, SINGLE], [END, SINGLE], [BEGIN, END])
@@ -102,6 +102,10 @@ def grow_tree(
         if total[0] < 2 * min_count:
             return
         for column, masks in questions.items():
+            if roots[node] < steps[SILENCE] and (roots[node] > 0 or column > reach):
+                # Silence may depend only on what came before, and only as it starts. Otherwise, in a long pause,
+                # the search commits to the next phone, or to the end of the utterance, and prunes the truth.
+                continue
             yes = masks @ pool(sums, stats.keys[rows, column + 1], values)
             allowed = np.flatnonzero((yes[:, 0] >= min_count) & (total[0] - yes[:, 0] >= min_count))
             if len(allowed):
@@ -120,8 +124,8 @@ def grow_tree(
         _, node, column, mask, rows = heapq.heappop(heap)
         columns[node], answers[node], children[node] = column, mask, len(roots)
         for answer in (False, True):
-            consider(len(roots), rows[mask[stats.keys[rows, column + 1]] == answer])
             roots.append(roots[node])
+            consider(len(roots) - 1, rows[mask[stats.keys[rows, column + 1]] == answer])
             columns.append(-1)
             children.append(0)
             answers.append(np.zeros(values, bool))

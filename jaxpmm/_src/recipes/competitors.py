@@ -26,6 +26,8 @@ from jaxpmm._src.search import paths
 from jaxpmm._src.search.decoder import Decoder, SearchOptions
 from jaxpmm._src.search.lattice import Lattice
 
+_SEARCH = SearchOptions(beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0)
+
 
 @dataclasses.dataclass(frozen=True)
 class LatticeOptions:
@@ -39,9 +41,7 @@ class LatticeOptions:
     """
 
     order: int = 1
-    search: SearchOptions = SearchOptions(
-        beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0
-    )  # noqa: RUF009
+    search: SearchOptions = _SEARCH
     folds: int = 0
 
     def __post_init__(self) -> None:

@@ -54,7 +54,7 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
         cluster.on_writer(lambda: FORMAT.save(folder / "speakers.safetensors", result))
 
     parts = (
-        canonical.adaptive,
+        canonical.adaptive and canonical.adaptive._replace(fallback=None),
         canonical.front,
         canonical.projection,
         canonical.dictionary,
@@ -79,7 +79,8 @@ class Decoded(NamedTuple):
             lattices, speakers = Shelf(self.folder)[chunk]
             for item, row in zip(chunk.items, lattices):
                 systems = [
-                    b.adaptive.first if b.adaptive and back else b for b, (_, back) in zip(branches_of(self.model), row)
+                    b.adaptive.unadapted if b.adaptive and back else b
+                    for b, (_, back) in zip(branches_of(self.model), row)
                 ]
                 yield (
                     item,

@@ -16,7 +16,7 @@ from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import update
-from jaxpmm._src.recipes import lattice_pass
+from jaxpmm._src.recipes import lattice_pass, sharding
 from jaxpmm._src.recipes.dataset import Chunk, Item
 from jaxpmm._src.recipes.lattice_pass import LatticePass
 from jaxpmm._src.recipes.selection import Selection
@@ -102,8 +102,10 @@ def _update(trainer: Trainer, lattices: LatticePass, options: EbwOptions, fixed:
         prior_counts = prior.count
     if options.prior == "mmi":
         prior = ebw.ebw_stats(gaussians, *sides(1), prior, options.mmi_tau, options.e)
-    smoothing = {"prior": prior, "tau": options.tau, "e": options.e}
-    gaussians, info = ebw.ebw_update(gaussians, numerator, denominator, floor, basis=options.basis, **smoothing)
+    stats = {"numerator": numerator, "denominator": denominator, "prior": prior}
+    gaussians, info = sharding.by_component(
+        ebw.ebw_update, gaussians, stats, options.basis, floor=floor, tau=options.tau, e=options.e
+    )
     counts = numerator.count, denominator.count, prior_counts
     log_weights = ebw.ebw_weights(
         mixtures.log_weights, mixtures.states, mixtures.num_states, *counts, options.weight_tau
@@ -114,8 +116,7 @@ def _update(trainer: Trainer, lattices: LatticePass, options: EbwOptions, fixed:
 
 def model_floor(trainer: Trainer, fraction: float) -> np.ndarray:
     """The variance floor, from the model's own covariances."""
-    mixtures = trainer.system.mixtures
-    occupancy = np.exp(mixtures.log_weights) * trainer.visits()[0][mixtures.states]
+    mixtures, occupancy = trainer.system.mixtures, trainer.component_occupancy()
     return fraction * np.tensordot(occupancy / occupancy.sum(), update.covariances(mixtures.gaussians), 1).astype(
         np.float32
     )

@@ -14,7 +14,7 @@ from jaxpmm._src.recipes.dataset import Item
 from jaxpmm._src.recipes.decodes import Decoded
 from jaxpmm._src.recogniser import finders, outputs, passes
 from jaxpmm._src.recogniser.finders import Hypothesis
-from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
+from jaxpmm._src.recogniser.system import Model, Speaker, System, branches_of
 from jaxpmm._src.search import paths, scoring
 from jaxpmm._src.search.calibration import Calibration, normalised_cross_entropy
 from jaxpmm._src.search.lattice import Lattice, Scales
@@ -120,7 +120,11 @@ def evaluate(context: Context, model: Model, sets: Sequence[str], options: Tunin
     figures, hypotheses, calibration = {}, {}, model.calibration
     if "dev" in context.corpus.sets:
         decoded = decodes.decode(context, model, "dev")
-        model = model if isinstance(model, Combination) else _tuned(model, decoded, options)
+        if isinstance(model, System):
+            model = _tuned(model, decoded, options)
+            if model.adaptive:
+                first = _tuned(model.adaptive.first, decodes.decode(context, model.adaptive.first, "dev"), options)
+                model = model.replace(adaptive=model.adaptive._replace(fallback=first.search))
         figures["dev"], hypotheses["dev"], judged = _score(context, decoded._replace(model=model), "dev")
         calibration = Calibration.fit(judged[0], judged[1] > 0)
     model = dataclasses.replace(model, calibration=calibration)

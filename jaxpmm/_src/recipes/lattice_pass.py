@@ -85,7 +85,7 @@ class _Job(NamedTuple):
 
 
 class LatticePass:
-    """Calling it stores each chunk's pairs for each criterion, and returns the first criterion's normalised value."""
+    """Calling it stores each chunk's pairs for each criterion, and returns the first one's normalised value."""
 
     def __init__(self, trainer: Trainer, options: CriterionOptions, extra: Sequence[Criterion] = ()):
         self._trainer, self._options, self._criteria = trainer, options, [options.build(), *extra]
@@ -105,7 +105,7 @@ class LatticePass:
         return self._pairs[chunk][criterion]
 
     def side(self, chunk: Chunk, sign: int, criterion: int = 0) -> Pairs:
-        """The numerator's pairs (+1) or the denominator's (-1), with positive weights. What they share has cancelled."""
+        """The numerator's pairs (+1) or the denominator's (-1), with positive weights, after they cancel."""
         pairs = self.signed(chunk, criterion)
         return pairs._replace(weights=pairs.weights * np.float32(sign)).where(pairs.weights * sign > 0)
 

@@ -109,7 +109,7 @@ def sat(trainer: Trainer, options: SatOptions) -> None:
     else:
         for iteration in range(options.iterations):
             before(iteration)
-            trainer.iterate(options.floor, full=not parent.mixtures.gaussians.family.semidefinite)
+            trainer.iterate(options.floor)
     tied_states.conclude(trainer, options)
     first = parent.adaptive.first if parent.adaptive else parent
     trainer.change(

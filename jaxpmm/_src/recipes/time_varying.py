@@ -66,11 +66,6 @@ class WeightOptions(CriterionOptions):
     discriminative: bool = False
 
 
-def _occupancy(trainer: Trainer) -> np.ndarray:
-    mixtures = trainer.system.mixtures
-    return np.exp(mixtures.log_weights) * trainer.visits()[0][mixtures.states]
-
-
 def _start(trainer: Trainer, options: TrajectoryTrainingOptions) -> trajectory.Trajectory:
     system = trainer.system
     if system.weights or system.splines:
@@ -78,7 +73,7 @@ def _start(trainer: Trainer, options: TrajectoryTrainingOptions) -> trajectory.T
     if system.trajectory:
         return trajectory.extend(system.trajectory, options.shift, options.scale)
     count = options.centroids or max(8, round(128 * (trainer.num_frames / 1.44e6) ** 0.75))
-    made = centroids.make_centroids(system.mixtures, _occupancy(trainer), options.source, count)
+    made = centroids.make_centroids(system.mixtures, trainer.component_occupancy(), options.source, count)
     return trajectory.zero_trajectory(made, options.shift, options.scale, options.trajectory)
 
 
@@ -154,7 +149,9 @@ def varying_weights(trainer: Trainer, options: WeightOptions) -> None:
     trainer.change(genders={}, adaptation=None)
     lattices = LatticePass(trainer, options) if options.discriminative else None
     selection, mixtures = Selection(trainer, options.select_on_dev), trainer.system.mixtures
-    current = jax.device_get(weights.static_weights(mixtures, _occupancy(trainer), options.contexts, options.lag))
+    current = jax.device_get(
+        weights.static_weights(mixtures, trainer.component_occupancy(), options.contexts, options.lag)
+    )
     trainer.change(weights=current)
     for _ in range(options.iterations):
         counting = weights.observe_contexts(current)

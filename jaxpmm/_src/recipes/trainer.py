@@ -21,7 +21,7 @@ from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.hmm.tree import KINDS, Tree
 from jaxpmm._src.precision import statistics, update
-from jaxpmm._src.recipes import cluster, dataset, workspace
+from jaxpmm._src.recipes import cluster, dataset, sharding, workspace
 from jaxpmm._src.recipes.context import Context, Trained
 from jaxpmm._src.recipes.dataset import Chunk, Item, ScratchShelf, Shelf
 from jaxpmm._src.recogniser.passes import transformed
@@ -187,6 +187,11 @@ class Trainer:
             self._visits = cluster.total(visits)
         return self._visits
 
+    def component_occupancy(self) -> np.ndarray:
+        """Each component's share of its state's frames, by its weight, [M]."""
+        mixtures = self.system.mixtures
+        return np.exp(mixtures.log_weights) * self.visits()[0][mixtures.states]
+
     def sums(
         self,
         what: Partial | None = None,
@@ -227,7 +232,9 @@ class Trainer:
     def updated(self, stats: Stats, floor: np.ndarray, basis: bool = False) -> tuple[Mixtures, update.Info]:
         """The ML update of the mixtures."""
         mixtures = self.system.mixtures
-        gaussians, info = update.update(mixtures.gaussians, self.smoothed(stats), floor, basis=basis)
+        gaussians, info = sharding.by_component(
+            update.update, mixtures.gaussians, {"stats": self.smoothed(stats)}, basis, floor=floor
+        )
         live = np.isfinite(mixtures.log_weights)
         log_weights = update.update_weights(stats.count, mixtures.states, mixtures.num_states, live)
         return jax.device_get((dataclasses.replace(mixtures, gaussians=gaussians, log_weights=log_weights), info))

@@ -1,4 +1,4 @@
-"""Training variable-parameter HMMs (Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs")."""
+"""Training splines (Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs")."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ def _start(trainer: Trainer, options: SplineOptions) -> None:
 def _share(trainer: Trainer, count: int) -> None:
     mixtures, curves = trainer.system.mixtures, trainer.system.splines
     assert curves is not None
-    occupancy = np.exp(mixtures.log_weights) * trainer.visits()[0][mixtures.states]
+    occupancy = trainer.component_occupancy()
     mixtures, curves = jax.device_get(
         spline_sharing.share_splines(mixtures, curves, count, jax.random.key(0), occupancy)
     )

@@ -79,7 +79,7 @@ def run(
     }
     found = _search(system, speech, ready, finder(system, options)) if ready else {}
     if system.adaptive and fall_back and len(ready) < len(speech.by_speaker):
-        first, others = system.adaptive.first, {name: Speaker() for name in speech.by_speaker if name not in ready}
+        first, others = system.adaptive.unadapted, {name: Speaker() for name in speech.by_speaker if name not in ready}
         found |= _search(first, speech, others, finder(first, first.search))
     return [found.get(i, Hypothesis(None, system)) for i in range(len(speech.speakers))]
 
@@ -131,8 +131,8 @@ def estimate_transforms(
     speakers = dict.fromkeys(speech.by_speaker, Speaker())
     if system.adaptive is None:
         return speakers
-    first, mixtures, form, approximate, options = system.adaptive
-    canonical = system.static().replace(mixtures=mixtures)
+    first, mixtures, form, approximate, options, _ = system.adaptive
+    canonical = system.static().replace(mixtures=mixtures, search=first.search)
     hypotheses = supervision or run(first, speech, speakers, finder, _quick(first, options))
     for done in range(1 if supervision else options.passes):
         if done:

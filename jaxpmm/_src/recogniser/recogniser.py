@@ -205,7 +205,7 @@ class Recogniser:
     ) -> list[Transcript]:
         """Times the words and phones of each utterance's transcript, after adapting to its speaker.
 
-        A transcript's `fit` is about -1 to -6 when its words are right, and lower when they are not.
+        The lower a transcript's `fit`, the likelier it is that its words are wrong.
         """
         lexicon = dict.fromkeys(self.vocabulary[2:], ())
         utterances = read_inputs(

@@ -60,7 +60,8 @@ class Adaptive(NamedTuple):
       mixtures: The ML model under which the CMLLR transform is estimated, as in training.
       transform: The form of the transform.
       approximate: Whether to estimate it on a diagonal stand-in for `mixtures`.
-      passes: The passes that supervise it.
+      passes: The passes that supervise it. They keep the scales of `first.search`.
+      fallback: The search of `first` when its result is final, once that has been tuned.
     """
 
     first: "System"
@@ -68,6 +69,11 @@ class Adaptive(NamedTuple):
     transform: TransformOptions
     approximate: bool
     passes: PassOptions
+    fallback: SearchOptions | None = None
+
+    @property
+    def unadapted(self) -> "System":
+        return self.first.replace(search=self.fallback or self.first.search)
 
 
 class Adaptation(NamedTuple):

@@ -123,7 +123,7 @@ def _between_frames(
     links: np.ndarray,
     sizes: np.ndarray,
 ) -> tuple[int, int]:
-    """Leaves the tokens, and then the null nodes in order of depth. Returns the numbers of arrivals and null tokens."""
+    """Leaves the tokens, then the null nodes in order of depth. Returns the numbers of arrivals and null tokens."""
     nulls, slots, pending = work.nulls, work.slots, work.pending
     num_records, num_links, num_nulls, depth, deepest = sizes[0], sizes[1], 0, 0, 0
     num_arrivals, num_pending = _leave(graph, work.tokens, active, -np.int64(time == 0), reach, work, np.int64(0))
@@ -154,7 +154,7 @@ def _between_frames(
 def _emit(
     graph: Graph, scorer: Scorer, pruning: Pruning, beam: float, time: int, active: int, num_arrivals: int, work: _Work
 ) -> tuple[int, int, float]:
-    """Scores the frame, and merges stays and arrivals into `following`. Returns both numbers left, and the best cost."""
+    """Scores the frame, and merges stays and arrivals into `following`. Returns both counts, and the best cost."""
     tokens, following, slots, arrivals, totals = work.tokens, work.following, work.slots, work.arrivals, work.totals
     arcs, stay, windows, begins = graph.arcs, work.stay, work.windows, work.begins
     scale, penalty, best = np.float32(pruning.acoustic_scale), np.float32(pruning.insertion_penalty), np.float32(np.inf)

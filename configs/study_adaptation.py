@@ -1,0 +1,21 @@
+"""Exact and approximate adaptation of a SPAM model (Sim, 2006, chapter 6 and table 8.16).
+
+    jaxpmm sweep --config=study_adaptation --config.corpus.root=AN4 --workdir=work/study_adaptation
+
+docs/studies.md has the results, beside the published ones.
+"""
+
+from jaxpmm.configs import an4
+from ml_collections import ConfigDict
+
+from jaxpmm import system
+
+
+def get_config() -> ConfigDict:
+    config = an4.get_config()
+    config.systems.spam_adapted = system("spam", "mllr")
+    config.schedule = ("spam_adapted",)
+    schemes = [("mllr", scheme) for scheme in ("exact", "precision", "covariance", "identity")]
+    schemes += [("cmllr", "exact"), ("cmllr", "covariance"), ("cmllr,mllr", "exact")]
+    config.sweep.points = tuple({"mllr.transform.steps": a, "mllr.transform.scheme": b} for a, b in schemes)
+    return config
