@@ -26,7 +26,7 @@ VARYING = {
     "fmpe_pmpe_mpe": ("fmpe_pmpe", "mpe"),
 }
 # On a few hours, a model fits its own training lattices too well to learn from them. See docs/training.md.
-HELD_OUT = {"held_out": 4, "lattices": {"folds": 4}, "acoustic_scale": 0.07}
+HELD_OUT = {"held_out": 4, "lattices": {"folds": 4}, "acoustic_scale": 0.035}
 DIRECT = {"mpe_fmpe": "direct_fmpe", "mpe_pmpe": "direct_pmpe"}
 
 
@@ -39,8 +39,16 @@ def _add_steps(config: ConfigDict) -> None:
     config.single = step("single")
     config.perturb = step("perturb")
 
-    config.mpe = step("discriminative", prior="fixed", tau=200.0, e=4.0, **HELD_OUT)
-    config.mmi = step("discriminative", criterion="mmi", boost=0.1, prior="fixed", tau=200.0, e=4.0, **HELD_OUT)
+    config.mpe = step("discriminative", prior="fixed", tau=60.0, e=6.0, iterations=6, **HELD_OUT)
+    config.mmi = step(
+        "discriminative",
+        criterion="mmi",
+        boost=0.1,
+        prior="fixed",
+        tau=200.0,
+        e=4.0,
+        **HELD_OUT | {"acoustic_scale": 0.07},
+    )
     config.map = step("gender")
     config.mpe_map = step("gender", discriminative=True, tau=200.0, e=4.0, **HELD_OUT)
 

@@ -1,6 +1,13 @@
+import os
 import pathlib
 
 import pytest
+
+# The test processes already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the tests' time is compilation, which their processes and later runs can share.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 CORPORA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "corpora"
 
@@ -11,3 +18,12 @@ def corpora():
     if not CORPORA.is_dir():
         pytest.skip("needs the real speech in ../shared/corpora")
     return CORPORA
+
+
+@pytest.fixture(scope="session")
+def lab(tmp_path_factory):
+    """A small synthetic corpus, and a cache of stages that the end-to-end tests share."""
+    import laboratory
+
+    base = tmp_path_factory.getbasetemp()
+    return laboratory.Laboratory((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "lab")

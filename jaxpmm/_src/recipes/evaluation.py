@@ -27,6 +27,7 @@ class TuningOptions:
 
     lm_scale_factors: tuple[float, ...] = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5)
     insertion_penalties: tuple[float, ...] = (-0.5, 0.0, 0.5, 1.0, 1.5, 2.0)
+    smoothing: float = 1.2  # Of the errors, in steps of the grid.
 
 
 class Evaluation(NamedTuple):
@@ -56,8 +57,10 @@ def _tuned(system: System, decoded: Decoded, options: TuningOptions) -> System:
     parts = (errors(h.lattice, system, item.words, grid) for item, (h,), _ in decoded.hypotheses())
     table = cluster.total(sum(parts, np.zeros(len(grid)))).reshape(len(options.lm_scale_factors), -1)
     # A small set's errors are ragged, and the middle of a good region carries over better than its best point.
-    best = grid[int(scipy.ndimage.gaussian_filter(table, 0.8, mode="nearest").argmin())]
-    return system.replace(search=dataclasses.replace(system.search, **best._asdict()))
+    best = grid[int(scipy.ndimage.gaussian_filter(table, options.smoothing, mode="nearest").argmin())]
+    # A lower scale would narrow the beam in acoustic terms, and add search errors that the lattices did not have.
+    beam = system.search.beam * max(1.0, system.search.lm_scale / best.lm_scale)
+    return system.replace(search=dataclasses.replace(system.search, beam=beam, **best._asdict()))
 
 
 def _fit(system: System, score: Callable[[np.ndarray], Scorer], item: Item, speaker: Speaker) -> np.ndarray:

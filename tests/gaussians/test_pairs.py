@@ -1,0 +1,113 @@
+"""The block kernels and the other scorers against dense SciPy arithmetic."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+from jaxpmm._src.gaussians import dense, direct, observe, pairs
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.linear import component_scores, linearise
+from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.precision.stc import STC
+from jaxpmm._src.search.scorer import TILE, HostModel, best_frame_scores, score_pairs
+
+RNG = np.random.default_rng(0)
+D, STATES = 3, np.array([2, 0, 0, 1, 2, 2, 2, 2, 0, 1], np.int32)
+FRAMES = RNG.normal(size=(TILE + 37, D)).astype(np.float32)
+PAIRS = Pairs(*RNG.integers(0, [[len(FRAMES)], [3]], (2, 900)).astype(np.int32), RNG.normal(size=900).astype("f4"))
+
+
+@pytest.fixture(scope="module")
+def mixtures():
+    """Two bases, states of unequal size, and a spare slot."""
+    basis = np.eye(D) + 0.3 * RNG.normal(size=(2, D, D))
+    arrays = (x.astype(np.float32) for x in (RNG.normal(size=(10, D)), RNG.uniform(0.5, 2, (10, D)), basis))
+    log_weights = np.append(np.log(RNG.uniform(0.1, 1, 9)), -np.inf).astype(np.float32)
+    return Mixtures(Gaussians(STC(), *arrays, (STATES == 1).astype(np.int32)), log_weights, STATES, 3)
+
+
+@pytest.fixture(scope="module")
+def joint(mixtures):
+    gaussians = mixtures.gaussians
+    rows = gaussians.basis[gaussians.groups].astype(float)
+    covariances = np.linalg.inv(np.einsum("mij,mi,mik->mjk", rows, gaussians.coefficients, rows))
+    densities = [scipy.stats.multivariate_normal(*pair).logpdf(FRAMES) for pair in zip(gaussians.means, covariances)]
+    return np.array(densities).T + mixtures.log_weights
+
+
+def by_state(joint):
+    return np.stack([scipy.special.logsumexp(joint[:, s == STATES], 1) for s in range(3)], 1)
+
+
+def occupancy(joint):
+    own = np.where(PAIRS.states[:, None] == STATES, joint[PAIRS.frames], -np.inf)
+    return scipy.special.softmax(own, 1) * PAIRS.weights[:, None]
+
+
+def test_every_scorer_equals_scipy(mixtures, joint):
+    model, expected = linearise(mixtures), by_state(joint)
+    np.testing.assert_allclose(component_scores(model, FRAMES), joint, atol=2e-4)
+    np.testing.assert_allclose(dense.DenseModel(model)(FRAMES), expected, atol=2e-4)
+    np.testing.assert_allclose(pairs.score(model, FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
+    np.testing.assert_allclose(score_pairs(HostModel(model)(FRAMES), PAIRS), expected[PAIRS[:2]], atol=2e-4)
+    np.testing.assert_allclose(best_frame_scores(HostModel(model)(FRAMES)), expected.max(1).sum(), rtol=1e-5)
+
+
+def test_statistics_equal_dense_sums_and_add(mixtures, joint):
+    model, gamma, frames = linearise(mixtures), occupancy(joint), FRAMES[PAIRS.frames]
+    first = np.arange(900) < 400
+    sums, part = pairs.accumulate(model, FRAMES, PAIRS.where(first), observe.FULL)
+    part += pairs.accumulate(model, FRAMES, PAIRS.where(~first), observe.FULL, sums)[1]
+    stats, second = observe.full_stats(sums, D), np.einsum("pm,pj,pk->mjk", gamma, frames, frames)
+    chex.assert_trees_all_close(
+        (stats.count, stats.first, stats.second), (gamma.sum(0), gamma.T @ frames, second), atol=2e-3
+    )
+    np.testing.assert_allclose(part, by_state(joint)[PAIRS[:2]] @ PAIRS.weights, rtol=1e-4)
+
+    sums, _ = pairs.accumulate(model, FRAMES, PAIRS, observe.with_squares(model.expand))
+    stats, rows = observe.projected_stats(sums, D, pseudo=True), mixtures.gaussians.basis[mixtures.gaussians.groups]
+    np.testing.assert_allclose(stats.second, np.einsum("mij,mjk,mik->mi", rows, second, rows), atol=2e-3)
+    np.testing.assert_allclose(stats.pseudo, np.einsum("mjj->mj", second), atol=2e-3)
+
+
+def test_average_is_the_transpose_of_accumulate(mixtures, joint):
+    values, expected = RNG.normal(size=(10, 2)).astype(np.float32), np.zeros((len(FRAMES), 2))
+    np.add.at(expected, PAIRS.frames, occupancy(joint) @ values)
+    np.testing.assert_allclose(pairs.average(linearise(mixtures), FRAMES, PAIRS, values), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_kernels_lower_in_float32_without_callbacks(mixtures, platform):
+    model = linearise(mixtures)
+    batch = pairs.Batch(
+        FRAMES[:64].reshape(2, 32, D), np.ones((2, 32), "f4"), np.zeros((2, 4), "i4"), np.zeros(2, "i4")
+    )
+    blocks = np.zeros((2, 7, 8), "f4"), np.zeros((2, 2, 4), "f4"), np.zeros(2, "i4")
+    kernels = [
+        lambda m: pairs.score_kernel(m.parameters, m.expand, batch),
+        lambda m: pairs.sum_kernel(m.parameters, m.expand, observe.FULL, batch),
+        lambda m: pairs.average_kernel(m.parameters, m.expand, m.parameters, batch),
+        lambda m: dense.dense_kernel(*blocks, m.expand, np.arange(2), FRAMES),
+    ]
+    for kernel in kernels:
+        text = jax.jit(kernel).trace(model).lower(lowering_platforms=(platform,)).as_text()
+        assert "dot_general" in text and "callback" not in text and "f64" not in text
+
+
+def test_direct_functions_agree_plain_under_jit_and_under_vmap(mixtures, joint):
+    gaussians, gamma, frames = mixtures.gaussians, occupancy(joint).astype(np.float32), FRAMES[PAIRS.frames]
+    np.testing.assert_allclose(direct.log_densities(gaussians, FRAMES) + mixtures.log_weights, joint, atol=2e-4)
+    model = linearise(mixtures)
+    forms = [
+        (direct.full_stats, observe.full_stats, observe.FULL),
+        (direct.diagonal_stats, observe.projected_stats, observe.DIAGONAL),
+        (lambda *data: direct.projected_stats(gaussians, *data), observe.projected_stats, None),
+    ]
+    for function, read, what in forms:
+        expected = read(pairs.accumulate(model, FRAMES, PAIRS, what)[0], D)
+        halves = jax.vmap(function)(frames.reshape(2, -1, D), gamma.reshape(2, -1, 10))
+        for stats in (function(frames, gamma), jax.jit(function)(frames, gamma), halves.take(0) + halves.take(1)):
+            chex.assert_trees_all_close(stats, expected, atol=3e-3)

@@ -1,0 +1,79 @@
+"""What users have stored must keep opening, and a bad file must say what is wrong with it."""
+
+import dataclasses
+import json
+import pathlib
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxpmm
+from jaxpmm._src import storage
+from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+
+# Written by format 1, from synthetic speech. Never replace these files: add a folder for a new format.
+STORED = pathlib.Path(__file__).parent / "stored" / "1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "model")
+
+
+def test_a_model_of_format_1_decodes_as_it_did(folder):
+    speakers = jaxpmm.Speakers.load(folder / "speakers.safetensors")
+    (transcript,) = jaxpmm.Recogniser(folder).decode(folder / "synthetic.wav", speakers=speakers)
+    assert transcript.text == (folder / "synthetic.hyp").read_text().strip()
+
+
+def test_records_keep_the_fields_of_format_1_and_new_ones_have_defaults():
+    for name, old in json.loads((STORED / "records.json").read_text()).items():
+        kind = FORMAT.records[name]
+        if dataclasses.is_dataclass(kind):
+            optional = {
+                f.name: (f.default, f.default_factory) != (dataclasses.MISSING,) * 2 for f in dataclasses.fields(kind)
+            }
+        else:
+            optional = {field: field in kind._field_defaults for field in kind._fields}
+        assert set(old) <= set(optional) and all(optional[field] for field in set(optional) - set(old)), name
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped array", "flipped description", "pickle"])
+def test_a_damaged_model_is_refused(folder, damage):
+    data = bytearray((folder / MODEL_FILE).read_bytes())
+    if damage.startswith("flipped"):
+        data[-100 if damage.endswith("array") else data.index(b"max_active") + 15] ^= 1
+    replacement = {"empty": b"", "cut": data[:-9], "pickle": pickle.dumps({"model": 1})}.get(damage, data)
+    (folder / MODEL_FILE).write_bytes(replacement)
+    with pytest.raises(jaxpmm.InputError, match=rf"{MODEL_FILE}: is damaged"):
+        jaxpmm.Recogniser(folder)
+
+
+def test_a_newer_format_is_refused(folder):
+    dataclasses.replace(FORMAT, version=FORMAT.version + 1).save(folder / MODEL_FILE, {})
+    with pytest.raises(jaxpmm.InputError, match=rf"{MODEL_FILE}: has format 2.*upgrade"):
+        jaxpmm.Recogniser(folder)
+
+
+def test_values_come_back_whole():
+    records = np.array([(1, 2.5)], [("a", "i4"), ("b", "f4")])
+    value = {
+        "tuple": (1, "<é>", None),
+        "list": [True, -np.inf],
+        "arrays": [np.eye(2)[:, 0], np.zeros((0, 3)), np.array(3), records],
+    }
+    back = FORMAT.loads(FORMAT.dumps(value))
+    np.testing.assert_equal(back, value)
+    assert type(back["tuple"]) is tuple and [x.dtype for x in back["arrays"]] == [x.dtype for x in value["arrays"]]
+    assert FORMAT.digest(back) == FORMAT.digest(value) != FORMAT.digest(value | {"list": [True, 0.0]})
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    path = tmp_path / "results.json"
+    storage.write_text(path, "old")
+    with pytest.raises(OSError, match=r"results\.json"), storage.replacing(path) as partial:
+        partial.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"

@@ -1,0 +1,24 @@
+import collections
+
+import numpy as np
+import pytest
+import toys
+
+
+def test_usage_reads_variants_and_silences():
+    dictionary = toys.dictionary()
+    ab, a = dictionary.encode(["AB", "A"])
+    long, short = dictionary.first[ab] + 1, dictionary.first[a]
+    units = [0, *dictionary.spelling(long), *dictionary.spelling(short), 0]
+    assert dictionary.usage([ab, a], units) == [(long, True), (short, False), (-1, True)]
+
+
+def test_probabilities_approach_their_frequencies():
+    dictionary = toys.dictionary()
+    short, long = dictionary.first[dictionary.index["AB"]] + np.arange(2)
+    a, b = (dictionary.first[dictionary.index[word]] for word in ("A", "B"))
+    joins = {(a, True, long): 900, (a, False, long): 100, (b, False, short): 250, (b, True, short): 0}
+    estimated = dictionary.estimated(collections.Counter(joins))
+    assert np.exp(estimated.log_probability[[long, short]]) == pytest.approx([1, 0.25], abs=0.01)
+    assert estimated.silence_after[[a, b]] == pytest.approx([0.9, 0], abs=0.01)
+    assert np.isfinite(estimated.log_factors).all() and (estimated.silence_after > 0).all()

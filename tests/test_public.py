@@ -1,0 +1,59 @@
+"""The public names, and the examples that users copy."""
+
+import importlib
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parents[1]
+
+# Programs are written against these. Add to them; never remove one.
+PUBLIC = {
+    "jaxpmm": "HMM InputError Mixture Recogniser Span Speakers Transcript empty_config fit_hmm fit_mixture load_config"
+    " run score step sweep system write_report",
+    "jaxpmm.functional": "Graph Posteriors arc_posteriors diagonal_stats forward_backward full_stats log_densities"
+    " mpe_weights projected_stats viterbi",
+    "jaxpmm.io": "format_ctm format_json format_text read_ark read_htk read_transcripts write_ark"
+    " write_htk write_textgrids",
+    "jaxpmm.precision": "BlockDiagonal Cluster Diagonal EMLLT FactoredSTC Family Full Gaussians HLDAPMM HybridEMLLT"
+    " Info SPAM STC Stats Superposition auxiliary covariances ebw_stats ebw_update family_from_spec "
+    "family_names family_spec hlda i_smooth initialise lda line_search map_stats moments needs_pseudo"
+    " num_parameters register_family smooth_toward_diagonal smooth_toward_state update"
+    " variance_floor within_covariance",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names(name):
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == sorted(PUBLIC[name].split())
+    assert all(getattr(module, member).__doc__ for member in module.__all__)
+
+
+def test_importing_changes_no_setting_of_jax():
+    program = "import jax; old = dict(jax.config.values); from jaxpmm import *; assert dict(jax.config.values) == old"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_readme_example_raises_its_likelihood(capsys):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
+    printed = [float(line) for line in capsys.readouterr().out.split()]
+    assert len(printed) > 2 and printed == sorted(printed) and printed[-1] > printed[0]
+
+
+def test_the_config_example_is_valid(tmp_path):
+    from jaxpmm._src.recipes.config import load_config, plan_of
+
+    (tmp_path / "mine.py").write_text(
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/configs.md").read_text(), re.DOTALL)[1]
+    )
+    assert plan_of(load_config(str(tmp_path / "mine.py"))).lineage(["both"])[-2:] == ["hlda_sat_mpe", "both"]
+
+
+def test_links_between_pages_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = [page.parent / link for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links and [link for link in links if not link.exists()] == []
