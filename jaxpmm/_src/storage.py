@@ -48,7 +48,7 @@ def write_text(path: pathlib.Path, text: str) -> None:
 def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
     total = zlib.crc32(structure.encode())
     for name in sorted(arrays):
-        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8), total)
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return str(total)
 
 
@@ -106,7 +106,9 @@ class Format:
             return tuple(self._restore(node["tuple"], arrays))
         if "other" in node:
             return self.others[node["other"]][2](self._restore(node["data"], arrays))
-        fields = {key: self._restore(item, arrays) for key, item in node.get("dict", node.get("fields")).items()}
+        fields = {
+            key: self._restore(item, arrays) for key, item in node["fields" if "record" in node else "dict"].items()
+        }
         return self.records[node["record"]](**fields) if "record" in node else fields
 
     def digest(self, *values: Any) -> str:
@@ -115,7 +117,7 @@ class Format:
         hashed = hashlib.sha256(structure.encode())
         for array in arrays.values():
             hashed.update(str(array.shape).encode())
-            hashed.update(array.reshape(-1).view(np.uint8))
+            hashed.update(array.reshape(-1).view(np.uint8).data)
         return hashed.hexdigest()[:16]
 
     def dumps(self, value: Any) -> bytes:

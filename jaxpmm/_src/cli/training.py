@@ -18,8 +18,8 @@ _HEARTBEAT_SECONDS = 30
 
 
 def _join_cluster(options: flags.FlagValues) -> None:
-    given = [options.coordinator, options.num_processes, options.process_id]
-    if not options.distributed and given == [None] * 3:
+    given = options.coordinator, options.num_processes, options.process_id
+    if not options.distributed and given == (None,) * 3:
         return
     if not options.distributed and None in given:
         raise InputError("give all of --coordinator, --num_processes and --process_id, or --distributed")

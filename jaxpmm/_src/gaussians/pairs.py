@@ -105,7 +105,7 @@ def sum_kernel(
     opens = jnp.concatenate([jnp.ones(1, bool), batch.members[1:, 0] != batch.members[:-1, 0]])
     leaders = jax.lax.cummax(jnp.where(opens, jnp.arange(size), 0))
 
-    def added(shared: tuple[Array, ...], batch: Batch, leaders: Array) -> tuple[Array, Array]:
+    def added(shared: tuple[Array, Partial, Partial | None], batch: Batch, leaders: Array) -> tuple[Array, Array]:
         sums, log_likelihood = local(*shared, batch)
         return jax.lax.psum((jax.ops.segment_sum(sums, leaders, size), log_likelihood), devices.AXIS)
 

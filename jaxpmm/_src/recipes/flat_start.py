@@ -80,7 +80,7 @@ def flat_start(trainer: Trainer, options: FlatStartOptions) -> None:
     trainer.system = System(front, None, dictionary, tree, np.full(tree.num_states, 0.7), None)  # type: ignore[arg-type]
     items = trainer.items()
     lengths = np.sort([item.length for item in items])
-    longest = lengths[max(np.searchsorted(lengths.cumsum(), options.max_frames) - 1, min(1, len(lengths) - 1))]
+    longest = lengths[max(int(np.searchsorted(lengths.cumsum(), options.max_frames)) - 1, min(1, len(lengths) - 1))]
     trainer.use([item for item in items if item.length <= longest])
     trainer.change(projection=delta_projection(trainer.chunks, front, options.deltas))
 

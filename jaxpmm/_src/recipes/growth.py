@@ -77,8 +77,13 @@ def start_single(trainer: Trainer, num_states: int, floor: float, states: Callab
 
 
 def split_to(trainer: Trainer, counts: np.ndarray, total: int, options: GrowthOptions, seed: int) -> None:
-    limits = {"power": options.power, "max_components": options.max_components, "min_count": options.min_frames}
-    targets = splitting.allocate(trainer.visits()[0], total, **limits)
+    targets = splitting.allocate(
+        trainer.visits()[0],
+        total,
+        power=options.power,
+        max_components=options.max_components,
+        min_count=options.min_frames,
+    )
     trainer.change(mixtures=jax.device_get(splitting.split(trainer.system.mixtures, counts, targets, seed)))
 
 

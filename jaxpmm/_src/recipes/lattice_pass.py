@@ -76,12 +76,12 @@ class _Job(NamedTuple):
     rows: np.ndarray
     lattice: Lattice
     reference: Lattice
-    index: PairIndex
+    lattice_index: PairIndex
     reference_index: PairIndex
 
     @property
     def pairs(self) -> Pairs:
-        return Pairs.joined([self.index.pairs, self.reference_index.pairs], np.zeros(2, int))
+        return Pairs.joined([self.lattice_index.pairs, self.reference_index.pairs], np.zeros(2, int))
 
 
 class LatticePass:
@@ -121,15 +121,15 @@ class LatticePass:
 
     def _weigh(self, job: _Job, scores: np.ndarray) -> _Result:
         labels, loops = self._trainer.system.tree.labels, self._trainer.system.loops
-        scores, reference_scores = np.split(scores, [len(job.index.pairs.frames)])
-        lattice = rescore.rescore_acoustic(job.lattice, labels, job.index, scores, loops)
+        scores, reference_scores = np.split(scores, [len(job.lattice_index.pairs.frames)])
+        lattice = rescore.rescore_acoustic(job.lattice, labels, job.lattice_index, scores, loops)
         reference = rescore.rescore_acoustic(job.reference, labels, job.reference_index, reference_scores, loops)
         found, values = [], []
         for criterion in self._criteria:
             accuracies = accuracy.arc_accuracies(lattice, labels, reference, criterion.unit)
             weights = criteria.arc_weights(criterion, lattice, accuracies, reference)
-            pairs = job.index.pairs._replace(
-                weights=rescore.pair_weights(lattice, labels, job.index, weights.arcs, scores, loops)
+            pairs = job.lattice_index.pairs._replace(
+                weights=rescore.pair_weights(lattice, labels, job.lattice_index, weights.arcs, scores, loops)
             )
             if weights.reference:
                 aligned = Pairs.aligned(paths.frame_labels(reference) // KINDS)
@@ -182,7 +182,8 @@ class LatticePass:
     def __call__(self, keep: Callable[[Item], bool] = lambda _: True) -> float:
         trainer, rescorers, totals = self._trainer, self._rescorers(), np.zeros(2)
         for chunk in trainer.each("rescoring"):
-            jobs, offsets, results = list(zip(chunk.split(trainer.rows(chunk)), self._lattices[chunk])), [], []
+            jobs = list(zip(chunk.split(trainer.rows(chunk)), self._lattices[chunk]))
+            offsets, results = list[int](), list[_Result]()
             for fold, rescorer in enumerate(rescorers):
                 own = [
                     i

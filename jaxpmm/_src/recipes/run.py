@@ -106,7 +106,9 @@ class Experiment:
         for step, parent, key in zip(self.plan.systems[name][1], keys, keys[1:]):
             if step.kind != "combination":
                 build = functools.partial(self._train, name, step, parent)
-                stages.append(Trained.load(self.context.cache.entry(*key.split("-"), build)))
+                stages.append(
+                    Trained.load(self.context.cache.entry(step.kind, key.removeprefix(f"{step.kind}-"), build))
+                )
         return stages
 
     def model(self, name: str) -> Model:
@@ -163,7 +165,7 @@ def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: boo
     sets = dict.fromkeys([*(experiment.sets if scored else ()), *(earlier["sets"] if earlier else ())])
     if earlier and set(sets) <= set(earlier["sets"]) and all((workdir / name / f"{s}.hyp").exists() for s in sets):
         return earlier
-    model, figures, hypotheses, graphs = experiment.model(name), {}, {}, []
+    (model, figures, hypotheses), graphs = evaluation.Evaluation(experiment.model(name), {}, {}), []
     if sets:
         model, figures, hypotheses = evaluation.evaluate(context, model, list(sets), experiment.plan.tuning)
         graphs = decodes.build_graphs(context, model)

@@ -124,7 +124,7 @@ def regression_tree(trainer: Trainer, leaves: int) -> RegressionTree:
 
 def adaptation(trainer: Trainer, options: AdaptationOptions) -> None:
     system = trainer.system
-    if system.splines or ((system.scaled or system.weights) and options.transform.order() != ["mllr"]):
+    if system.splines or ((system.scaled or system.weights) and options.transform.order != ["mllr"]):
         raise InputError(
             'of the test-time transforms, pMPE and varying weights take only steps="mllr", and splines take none'
         )

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from typing import Any
 
 import jax
 import numpy as np
@@ -82,7 +83,7 @@ def trajectories(trainer: Trainer, options: TrajectoryTrainingOptions) -> None:
     lattices, selection = LatticePass(trainer, options), Selection(trainer, options.select_on_dev)
     current, floor = _start(trainer, options), model_floor(trainer, options.floor)
     approximate = options.approximate and current.scaled
-    gains = {
+    gains: dict[str, Any] = {
         "shift_gain": options.step.shift_gain * options.shift,
         "scale_gain": options.step.scale_gain * options.scale,
     }

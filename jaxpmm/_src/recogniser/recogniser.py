@@ -5,6 +5,7 @@ import functools
 import os
 import pathlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from absl import logging
@@ -14,7 +15,7 @@ from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.inputs import read_inputs
 from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.types import NGram, Utterance
+from jaxpmm._src.data.types import Lexicon, NGram, Utterance
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
@@ -98,10 +99,12 @@ class Recogniser:
             or not isinstance(stored.get("lm"), NGram)
         ):
             raise InputError("holds no recogniser", folder / MODEL_FILE)
-        changes = {name: value for name, value in {"beam": beam, "max_active": max_active}.items() if value is not None}
+        changes: dict[str, Any] = {
+            name: value for name, value in {"beam": beam, "max_active": max_active}.items() if value is not None
+        }
         branches = tuple(
             b.replace(search=dataclasses.replace(b.search, **changes)) for b in branches_of(stored["model"])
-        )  # type: ignore[arg-type]
+        )
         combined = isinstance(stored["model"], Combination)
         self._model: Model = dataclasses.replace(stored["model"], branches=branches) if combined else branches[0]
         self._system, self._graphs = branches[0], Graphs(stored["lm"], folder)
@@ -135,7 +138,7 @@ class Recogniser:
         conditioning: Conditioning | Path | None = None,
     ) -> Speakers:
         """Learns the speakers of the inputs, without transcripts, for later calls of `decode`."""
-        known = {}
+        known: dict[str, tuple[Voice, Speaker]] = {}
         for batch in self._batches(
             read_inputs(_listed(inputs), allow_pipes=allow_pipes, channel=channel), conditioning, {}, False
         ):
@@ -167,7 +170,7 @@ class Recogniser:
         require_one_of("lattice_format", lattice_format, ("slf", "kaldi"))
         utterances = read_inputs(_listed(inputs), allow_pipes=allow_pipes, channel=channel)
         known = speakers._matching(self._key, utterances) if speakers else {}
-        lexicon = dict.fromkeys(self.vocabulary[2:], ())
+        lexicon: Lexicon = dict.fromkeys(self.vocabulary[2:], ())
         rescorer = LanguageRescorer(self.vocabulary, self._graphs.lm, read_arpa(lm, lexicon)) if lm else None
         done = []
         for batch in self._batches(utterances, conditioning, {name: pair[0] for name, pair in known.items()}, False):
@@ -207,7 +210,7 @@ class Recogniser:
 
         The lower a transcript's `fit`, the likelier it is that its words are wrong.
         """
-        lexicon = dict.fromkeys(self.vocabulary[2:], ())
+        lexicon: Lexicon = dict.fromkeys(self.vocabulary[2:], ())
         utterances = read_inputs(
             _listed(inputs), transcripts=True, lexicon=lexicon, allow_pipes=allow_pipes, channel=channel
         )

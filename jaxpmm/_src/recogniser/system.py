@@ -191,7 +191,8 @@ class System:
 
     def spline_pair_scores(self, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
         assert self.splines is not None
-        return spline_scores.pair_scores(self.mixtures, self.splines, *np.split(rows, 2, 1), pairs)
+        frames, conditioning = np.split(rows, 2, 1)
+        return spline_scores.pair_scores(self.mixtures, self.splines, frames, conditioning, pairs)
 
     @property
     def num_gaussians(self) -> int:

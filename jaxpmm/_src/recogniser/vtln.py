@@ -39,14 +39,14 @@ class Warper(NamedTuple):
 
     parameters: np.ndarray
 
-    def index(self, warped: np.ndarray) -> int:
+    def best(self, warped: np.ndarray) -> int:
         if warped.shape[1] < _LEAST_FRAMES:
             return _NEUTRAL
         return int(np.argmax([_posteriors(self.parameters, _observed(frames))[1] for frames in warped]))
 
     def choose(self, warped: np.ndarray) -> float:
         """The best of WARPS, given a speaker's frames under each, [W, T, s]."""
-        return WARPS[self.index(warped)]
+        return WARPS[self.best(warped)]
 
 
 def train_warper(speakers: Sequence[np.ndarray], components: int = 64, rounds: int = 4) -> Warper | None:
@@ -54,7 +54,7 @@ def train_warper(speakers: Sequence[np.ndarray], components: int = 64, rounds: i
     speakers = [warped for warped in speakers if warped.shape[1] >= _LEAST_FRAMES]
     warper, rng = None, np.random.default_rng(0)
     for _ in range(rounds if speakers else 0):
-        observed = np.concatenate([_observed(x[warper.index(x) if warper else _NEUTRAL]) for x in speakers])
+        observed = np.concatenate([_observed(x[warper.best(x) if warper else _NEUTRAL]) for x in speakers])
         d = observed.shape[1] // 2
         means = rng.choice(observed[:, 1 : d + 1], components)
         parameters = warper.parameters if warper else np.column_stack([-0.5 * (means**2).sum(1), means, 0 * means])

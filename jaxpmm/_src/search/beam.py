@@ -8,7 +8,7 @@ Costs are -log, with the acoustics divided by the language-model scale. They are
 each frame's best, so that float32 serves an utterance of any length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -153,7 +153,7 @@ def _between_frames(
 @_compiled
 def _emit(
     graph: Graph, scorer: Scorer, pruning: Pruning, beam: float, time: int, active: int, num_arrivals: int, work: _Work
-) -> tuple[int, int, float]:
+) -> tuple[int, int, np.float32]:
     """Scores the frame, and merges stays and arrivals into `following`. Returns both counts, and the best cost."""
     tokens, following, slots, arrivals, totals = work.tokens, work.following, work.slots, work.arrivals, work.totals
     arcs, stay, windows, begins = graph.arcs, work.stay, work.windows, work.begins
@@ -298,7 +298,7 @@ class Searcher:
         room = min(len(graph.label) + len(graph.arcs), 16 * max_active + 4096) + 2
         tokens = [np.zeros(room, TOKEN) for _ in range(3)]
         links = np.empty(2 * room, LINK), np.empty(2 * room, LINK), np.empty(2 * room, np.float32)
-        self._buffers = (
+        self._buffers: tuple[Any, ...] = (
             *tokens,
             np.zeros(len(graph.label), np.int32),
             *links,
@@ -323,7 +323,7 @@ class Searcher:
         The trace points into the buffers, so it lasts only until the next call.
         """
         stay, leave = (-pruning.acoustic_scale * np.log([loops, 1 - loops])).astype(np.float32)
-        work, node = _Work(*self._buffers, stay, leave, *new_windows(scorer)), self._graph.starts[start]
+        work, node = _Work._make((*self._buffers, stay, leave, *new_windows(scorer))), self._graph.starts[start]
         work.tokens[0], self._records[0] = (node, -1, 0, 0), (node, 0, 0)
         offsets, sizes, time, active = np.zeros(scorer.length + 1), np.array([1, 0]), 0, 1
         while True:
