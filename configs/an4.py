@@ -14,11 +14,8 @@ from jaxpmm import step, system
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "an4"
-    config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "hlda_mpe", "hlda_mpe_sat", "schedule")
 
-    systems = config.systems
-    systems.perturbed_sat = system("hlda", "perturb", "sat")
-    systems.best = system("perturbed_sat", "mpe")
+    config.systems.best = system("hlda_sat", "consensus")
     config.combination = step("combination", branches=("schedule", "sat_spam"))
-    systems.combined = system("best", "combination")
+    config.systems.combined = system("best", "combination")
     return config

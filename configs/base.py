@@ -32,14 +32,15 @@ DIRECT = {"mpe_fmpe": "direct_fmpe", "mpe_pmpe": "direct_pmpe"}
 
 def _add_steps(config: ConfigDict) -> None:
     config.mono = step("flat_start")
-    config.tri = step("tree", pronunciations=True)
-    config.hlda = step("projection")
+    config.tri = step("tree", pronunciations=True, smoothing=30.0)
+    config.homophones = step("homophones")
+    config.hlda = step("projection", smoothing=30.0)
     for name, options in FAMILIES.items():
         config[name] = step("family", **options)
     config.single = step("single")
     config.perturb = step("perturb")
 
-    config.mpe = step("discriminative", prior="fixed", tau=60.0, e=6.0, iterations=6, **HELD_OUT)
+    config.mpe = step("discriminative", prior="fixed", tau=60.0, e=6.0, damping=60.0, iterations=6, **HELD_OUT)
     config.mmi = step(
         "discriminative",
         criterion="mmi",
@@ -52,7 +53,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.map = step("gender")
     config.mpe_map = step("gender", discriminative=True, tau=200.0, e=4.0, **HELD_OUT)
 
-    config.sat = step("sat")
+    config.sat = step("sat", smoothing=30.0)
     config.sat_refit = step("sat", rebuild=False, iterations=1, transform_iterations=())
     config.mllr = step("adaptation")
 
@@ -73,13 +74,21 @@ def _add_varying(systems: ConfigDict, prefix: str, ml: str) -> None:
         systems[prefix + name] = system(f"{ml}_mpe", direct)
 
 
+def set_beams(config: ConfigDict, last: float, earlier: float) -> None:
+    """Sets the beam of the last pass, and of the passes that supervise adaptation."""
+    config.search.beam = last
+    for name in ("sat", "sat_refit", "mllr"):
+        config[name].passes.beam = earlier
+
+
 def get_config() -> ConfigDict:
     config = empty_config()
     config.front.update(vtln=True, normalise="variance")
     _add_steps(config)
+    set_beams(config, 26.0, 24.0)  # On a small vocabulary they cost little, and on a large one `max_active` binds.
     systems = config.systems
     systems.mono = system(None, "mono")
-    systems.tri = system("mono", "tri")
+    systems.tri = system("mono", "tri", "homophones")
     systems.hlda = system("tri", "hlda")
     for name in ("hlda", *FAMILIES):
         # SAT grows a new tree with diagonal mixtures. Another family is then trained on it again.

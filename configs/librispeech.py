@@ -14,14 +14,16 @@ from jaxpmm import step, system
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "librispeech"
+    base.set_beams(config, 13.0, 10.0)
     config.search.lm_scale = 17.0
 
+    # The defaults suit an hour of speech or less. Four hours need neither.
+    config.mpe.damping = config.tri.smoothing = config.hlda.smoothing = config.sat.smoothing = 0.0
+
     systems = config.systems
-    systems.perturbed_sat = system("hlda", "perturb", "sat")
-    systems.perturbed_spam = system("perturbed_sat", "spam")
-    systems.perturbed_spam_mpe = system("perturbed_spam", "mpe")
-    systems.best = system("perturbed_spam_mpe", "mllr", "consensus")
-    systems.second = system("hlda_sat_mpe", "mllr")
+    systems.tri = system("mono", "tri")  # The trigram tells homophones apart.
+    systems.best = system("hlda_sat_mpe", "mllr", "consensus")
+    systems.second = system("spam_sat", "mllr")
     config.combination = step("combination", branches=("second",))
     systems.combined = system("best", "combination")
     return config

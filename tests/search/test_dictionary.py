@@ -22,3 +22,14 @@ def test_probabilities_approach_their_frequencies():
     assert np.exp(estimated.log_probability[[long, short]]) == pytest.approx([1, 0.25], abs=0.01)
     assert estimated.silence_after[[a, b]] == pytest.approx([0.9, 0], abs=0.01)
     assert np.isfinite(estimated.log_factors).all() and (estimated.silence_after > 0).all()
+
+
+def test_homophones_differ_only_by_a_tie_break_toward_the_commoner():
+    dictionary = toys.dictionary()
+    b, bee = dictionary.encode(["B", "BEE"])
+    ranked = dictionary.with_homophones_ranked(collections.Counter({bee: 5, b: 2}))
+    rare, common = dictionary.first[[b, bee]]
+    assert 0 < ranked.log_probability[common] - ranked.log_probability[rare] < 0.1
+    np.testing.assert_array_equal(
+        ranked.silence_after, np.where(dictionary.word == b, dictionary.silence_after[common], dictionary.silence_after)
+    )

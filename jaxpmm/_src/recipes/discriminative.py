@@ -35,6 +35,8 @@ class EbwOptions(lattice_pass.CriterionOptions):
       prior: "ml" or "mmi" for this iteration's estimate of that kind, or "fixed" for the parent's model.
       mmi_tau: The I-smoothing of the MMI prior, toward ML.
       e: The smoothing constant is at least this times the denominator count.
+      damping: Frames of the present model that each component also gets. They shorten the steps, which
+        can swing to and fro where errors are few, and move no fixed point.
       statistics: "projected", with a pseudo-transform where the family has no rows; or "full", for the exact constant.
       basis: Whether to update the basis too, from full statistics.
       weight_tau: The frames of the prior that each state's mixture weights get.
@@ -45,6 +47,7 @@ class EbwOptions(lattice_pass.CriterionOptions):
     prior: str = "ml"
     mmi_tau: float = 100.0
     e: float = 2.0
+    damping: float = 0.0
     statistics: str = "projected"
     basis: bool = False
     weight_tau: float = 100.0
@@ -102,7 +105,8 @@ def _update(trainer: Trainer, lattices: LatticePass, options: EbwOptions, fixed:
         prior_counts = prior.count
     if options.prior == "mmi":
         prior = ebw.ebw_stats(gaussians, *sides(1), prior, options.mmi_tau, options.e)
-    stats = {"numerator": numerator, "denominator": denominator, "prior": prior}
+    damped = ebw.map_stats(gaussians, numerator, options.damping) if options.damping else numerator
+    stats = {"numerator": damped, "denominator": denominator, "prior": prior}
     gaussians, info = sharding.by_component(
         ebw.ebw_update, gaussians, stats, options.basis, floor=floor, tau=options.tau, e=options.e
     )

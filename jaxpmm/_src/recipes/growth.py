@@ -49,8 +49,9 @@ class GrowthOptions:
         require_positive(self, "iterations", "realign_every", "max_components", "floor")
 
 
-def scaled_to_data(at_four_hours: int, frames: int, power: float) -> int:
-    return max(1, round(at_four_hours * (frames / 1.44e6) ** power))
+def scaled_to_data(at_four_hours: int, frames: int, power: float, least_frames: int) -> int:
+    """A size that grows as a `power` of the data, but leaves at least `least_frames` for each unit."""
+    return max(1, min(round(at_four_hours * (frames / 1.44e6) ** power), frames // least_frames))
 
 
 def start_single(trainer: Trainer, num_states: int, floor: float, states: Callable[[Chunk], np.ndarray]) -> Mixtures:

@@ -1,5 +1,6 @@
 """The kinds of step that a config can name."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,17 @@ from jaxpmm._src.recipes.trainer import Trainer
 @dataclasses.dataclass(frozen=True)
 class ConsensusOptions:
     """Outputs the consensus of each lattice's confusion network, in place of its best path."""
+
+
+@dataclasses.dataclass(frozen=True)
+class HomophoneOptions:
+    """Where the language model cannot choose between homophones, takes the commoner in the training transcripts."""
+
+
+def _rank_homophones(trainer: Trainer, _: HomophoneOptions) -> None:
+    dictionary, train = trainer.system.dictionary, trainer.context.corpus.sets["train"]
+    counts = collections.Counter(word for utterance in train for word in dictionary.encode(utterance.words or ()))
+    trainer.change(dictionary=dictionary.with_homophones_ranked(counts))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +61,7 @@ class Kind(NamedTuple):
 KINDS = {
     "flat_start": Kind(flat_start.FlatStartOptions, flat_start.flat_start),
     "tree": Kind(tied_states.TreeOptions, tied_states.tied_states),
+    "homophones": Kind(HomophoneOptions, _rank_homophones),
     "projection": Kind(tied_states.ProjectionOptions, tied_states.projected),
     "retrain": Kind(retraining.RetrainOptions, retraining.retrain),
     "perturb": Kind(retraining.PerturbOptions, retraining.perturb),

@@ -51,7 +51,7 @@ class TreeOptions(growth.GrowthOptions):
             raise InputError(f"reach must be 0, 1 or 2, not {self.reach}")
 
     def total(self, frames: int) -> int:
-        return self.gaussians or growth.scaled_to_data(15_000, frames, 0.75)
+        return self.gaussians or growth.scaled_to_data(15_000, frames, 0.75, 95)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ def rebuild(trainer: Trainer, options: TreeOptions) -> None:
     parts = threads.imap(lambda job: job[0].context_stats(old, options.reach, job[1]), jobs, ahead=1)
     stats = functools.reduce(operator.add, cluster.gather(functools.reduce(operator.add, parts)))
     mean, square = np.split(stats.sums[:, 1:].sum(0) / stats.sums[:, 0].sum(), 2)
-    leaves = options.leaves or growth.scaled_to_data(2000, trainer.num_frames, 0.6)
+    leaves = options.leaves or growth.scaled_to_data(2000, trainer.num_frames, 0.6, 600)
     floor = 0.01 * (square - mean**2) + 1e-6
     tree = tying.grow_tree(stats, old.steps, leaves, floor, options.min_leaf_frames, options.word_position)
     logging.info("  tree: %d tied states for %d contexts", tree.num_states, len(stats.keys))

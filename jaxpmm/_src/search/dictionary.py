@@ -14,6 +14,7 @@ from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
 
 GARBAGE_WORD = 1  # Stands in training for every word that the lexicon lacks. Word 0 is no word.
 _GARBAGE_PHONE = 1
+_TIE = 0.02  # In nats: more than a graph's rounding, and less than any real preference.
 
 # One utterance as (pronunciation, whether silence precedes it) for each word, then (-1, ...) for its end.
 Usage = list[tuple[int, bool]]
@@ -129,4 +130,22 @@ class Dictionary:
         ]
         return dataclasses.replace(
             self, log_probability=np.log(seen / top), silence_after=after, log_factors=np.log(factors).T
+        )
+
+    def with_homophones_ranked(self, counts: collections.Counter[int]) -> "Dictionary":
+        """Gives homophones the probabilities of the word with the most `counts`, and breaks their ties its way.
+
+        The language model still decides between them. Where it is flat, they would otherwise be told
+        apart by the noise in a rare word's probabilities.
+        """
+        leaders: dict[tuple[int, ...], int] = {}
+        leader = np.arange(len(self.word))
+        for r in sorted(range(len(self.word)), key=lambda r: -counts[int(self.word[r])]):
+            leader[r] = leaders.setdefault(tuple(self.spelling(r)), r)
+        log_probability = self.log_probability[leader] - _TIE * (leader != np.arange(len(leader)))
+        return dataclasses.replace(
+            self,
+            log_probability=log_probability,
+            silence_after=self.silence_after[leader],
+            log_factors=self.log_factors[leader],
         )
