@@ -3,7 +3,7 @@
     jaxpmm run --config=digits --config.corpus.root=DIR --workdir=work/digits
 
 The paper is Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs". Add
---config.features.suppress_noise=true for its enhanced front end. docs/results.md has the figures.
+--config.features.suppress_noise=true for its enhanced front end.
 """
 
 from ml_collections import ConfigDict
@@ -16,8 +16,7 @@ _MCE = {
     "acoustic_scale": 1 / 30,
     "lattices": {"search": {"lm_scale": 30.0, "beam": 16.0, "lattice_beam": 7.0}},
     "negligible": 0.005,
-    "e": 4.0,
-    "iterations": 5,
+    "iterations": 6,
 }
 
 
@@ -32,9 +31,10 @@ def get_config() -> ConfigDict:
 
     topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
-    config.mce = step("discriminative", tau=0.0, **_MCE)
+    # A whole utterance's frames pull together under MCE, so it needs far more damping than MPE.
+    config.mce = step("discriminative", tau=0.0, e=10.0, **_MCE)
     config.splines_ml = step("splines", iterations=1, ridge=1000.0)
-    config.splines_mce = step("splines", discriminative=True, smoothing=100.0, **_MCE)
+    config.splines_mce = step("splines", discriminative=True, e=25.0, smoothing=300.0, **_MCE)
 
     config.systems.hmm_ml = system(None, "ml")
     config.systems.hmm_mce = system("hmm_ml", "mce")

@@ -2,7 +2,7 @@
 
     jaxpmm sweep --config=study_adaptation --config.corpus.root=AN4 --workdir=work/study_adaptation
 
-docs/studies.md has the results, beside the published ones.
+docs/results.md has the figures.
 """
 
 from jaxpmm.configs import an4

@@ -1,8 +1,6 @@
 """EMLLT's starts and coefficient updates (Sim, 2006, tables 8.4 and 8.6).
 
-    jaxpmm sweep --config=study_emllt --config.corpus.root=AN4 --workdir=work/study_emllt
-
-docs/studies.md has the results, beside the published ones.
+jaxpmm sweep --config=study_emllt --config.corpus.root=AN4 --workdir=work/study_emllt
 """
 
 from jaxpmm.configs import an4

@@ -1,8 +1,6 @@
 """WER against the order of the SPAM basis, with the papers' basis (Sim, 2006, section 4.3.2.2).
 
-    jaxpmm sweep --config=study_order --config.corpus.root=AN4 --workdir=work/study_order
-
-docs/studies.md has the results, beside the published ones.
+jaxpmm sweep --config=study_order --config.corpus.root=AN4 --workdir=work/study_order
 """
 
 from jaxpmm.configs import an4

@@ -1,8 +1,6 @@
 """WER against the number of shared splines in each dimension (Yu et al., table V).
 
-    jaxpmm sweep --config=study_sharing --config.corpus.root=FSDD --workdir=work/study_sharing
-
-docs/studies.md has the results, beside the published ones.
+jaxpmm sweep --config=study_sharing --config.corpus.root=FSDD --workdir=work/study_sharing
 """
 
 from jaxpmm.configs import digits

@@ -1,8 +1,6 @@
 """MPE of a SPAM model: smoothing constants and I-smoothing priors (Sim, 2006, section 5.4 and table 8.7).
 
-    jaxpmm sweep --config=study_smoothing --config.corpus.root=AN4 --workdir=work/study_smoothing
-
-docs/studies.md has the results, beside the published ones.
+jaxpmm sweep --config=study_smoothing --config.corpus.root=AN4 --workdir=work/study_smoothing
 """
 
 from jaxpmm.configs import an4

@@ -1,8 +1,6 @@
 """Interleaved against direct training of fMPE and pMPE (Sim, 2006, tables 9.1 and 9.2).
 
-    jaxpmm sweep --config=study_trajectory --config.corpus.root=AN4 --workdir=work/study_trajectory
-
-docs/studies.md has the results, beside the published ones.
+jaxpmm sweep --config=study_trajectory --config.corpus.root=AN4 --workdir=work/study_trajectory
 """
 
 from jaxpmm.configs import an4
