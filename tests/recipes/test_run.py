@@ -61,7 +61,11 @@ def test_only_the_stages_after_a_change_run_again(lab, tmp_path, trained):
     first = lab.run(tmp_path, "hlda")
     assert not trained and first["tri"]["sets"]
     second = lab.run(tmp_path, "mono", "hlda", config=lab.config({"tri.leaves": 60}))
-    assert trained == ["tri", "hlda"] and not second["tri"]["sets"] and not (tmp_path / "tri" / "test.hyp").exists()
+    assert (
+        trained == ["tri", "homophones", "hlda"]
+        and not second["tri"]["sets"]
+        and not (tmp_path / "tri" / "test.hyp").exists()
+    )
 
 
 @pytest.mark.parametrize("change", ["audio", "transcript", "lexicon", "test transcript"])
@@ -104,7 +108,7 @@ def test_a_sweep_shares_ancestors_survives_a_failure_and_divides_among_jobs(lab,
         "done",
     ]
     rows = jaxpmm.sweep(config, tmp_path, ["tri"])
-    assert trained == ["mono", "tri", "tri"]
+    assert trained == ["mono", "tri", "homophones", "tri", "homophones"]
     assert (
         "iterations must be positive" in rows[1]["status"]
         and np.isfinite([rows[0]["dev_wer"], rows[2]["dev_wer"]]).all()

@@ -83,14 +83,19 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
     """A set's figures, its hypotheses, and each hypothesised word's (posterior, whether it is right)."""
     model, first = decoded.model, branches_of(decoded.model)[0]
     vocabulary, index = first.dictionary.words, first.dictionary.index
-    plain = isinstance(model, System) and not (first.trajectory or first.genders or first.adaptation)
-    scorer = first.scoring() if plain and name == "dev" else None
+    plain = isinstance(model, System) and name == "dev" and not first.trajectory  # A shift has no Jacobian.
+    shared = first.scoring() if plain and not (first.genders or first.adaptation) else None
+
+    scorings: dict[str, Callable[[np.ndarray], Scorer]] = {}
+
+    def own(name: str, speaker: Speaker) -> Callable[[np.ndarray], Scorer]:
+        return scorings.get(name) or scorings.setdefault(name, first.scoring(speaker))
 
     def one(job: tuple[Item, tuple[Hypothesis, ...], Speaker]) -> tuple[str, tuple[list[str], list[float]], np.ndarray]:
         item, hypotheses, speaker = job
         said, lattice = outputs.words(model, hypotheses), hypotheses[0].lattice
         oracle = paths.oracle_errors(lattice, [index.get(w, -1) for w in item.words]) if lattice else len(item.words)
-        fit = _fit(first, scorer, item, speaker) if scorer and lattice else np.zeros(2)
+        fit = _fit(first, shared or own(item.speaker, speaker), item, speaker) if plain and lattice else np.zeros(2)
         sums = np.array([oracle, item.length * paths.density(lattice) if lattice else 0, item.length, *fit])
         return item.utterance.id, ([vocabulary[w.word] for w in said], [w.posterior for w in said]), sums
 
