@@ -67,7 +67,7 @@ def _options(system: Any, wide: bool) -> Any:
     import dataclasses
 
     return dataclasses.replace(
-        system.search, lattice_beam=0.0, **({"beam": 16.0, "max_active": 100_000} if wide else {})
+        system.search, lattice_beam=0.0, **({"beam": 22.0, "max_active": 400_000} if wide else {})
     )
 
 
