@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 
+from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.estimators import checks
@@ -131,6 +131,7 @@ def _reestimate(old: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(old > 0, np.maximum(new, 2 * recursions.MIN_TRANSITION), 0)
 
 
+@threads.single_blas
 def fit_hmm(
     sequences: Any,
     states: int | None = None,
@@ -169,15 +170,14 @@ def fit_hmm(
     checks.agrees(states, shape[0], "states")
     checks.agrees(components, shape[1], "components")
     chains = Chains([len(sequence) for sequence in sequences])
-    with threadpoolctl.threadpool_limits(1, "blas"):  # As in `fit_mixture`.
-        training = Training(np.concatenate(sequences), shape, family, start, floor, seed)
-        for _ in range(checks.count(iterations, "iterations")):
-            parameters = training.parameters()
-            totals, occupancy, arcs = chains.forward_backward(initial, transitions, training.tiles.scores(parameters))
-            initial = _reestimate(initial, occupancy[chains.starts].sum(0, np.float64))
-            transitions = _reestimate(transitions, arcs)
-            if converged := training.step(
-                training.tiles.statistics(parameters, occupancy)[0], float(totals.sum()), tolerance
-            ):
-                break
+    training = Training(np.concatenate(sequences), shape, family, start, floor, seed)
+    for _ in range(checks.count(iterations, "iterations")):
+        parameters = training.parameters()
+        totals, occupancy, arcs = chains.forward_backward(initial, transitions, training.tiles.scores(parameters))
+        initial = _reestimate(initial, occupancy[chains.starts].sum(0, np.float64))
+        transitions = _reestimate(transitions, arcs)
+        if converged := training.step(
+            training.tiles.statistics(parameters, occupancy)[0], float(totals.sum()), tolerance
+        ):
+            break
     return HMM(initial, transitions, training.emissions, tuple(training.history), converged)

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
+from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.estimators import checks
@@ -82,6 +82,7 @@ class Mixture:
         return self._emissions.sample(key, np.zeros(checks.count(count, "count"), np.int32))
 
 
+@threads.single_blas
 def fit_mixture(
     frames: Any,
     components: int | None = None,
@@ -112,10 +113,8 @@ def fit_mixture(
     frames = checks.frames(frames, start.dimension if start else None)
     shape = start.log_weights.shape if start else (1, checks.count(components, "components"))
     checks.agrees(components, shape[1], "components")
-    # BLAS's own threads only spin on matrices this small, and take the cores from the tiles.
-    with threadpoolctl.threadpool_limits(1, "blas"):
-        training = Training(frames, shape, family, start, floor, seed)
-        for _ in range(checks.count(iterations, "iterations")):
-            if converged := training.step(*training.tiles.statistics(training.parameters()), tolerance):
-                break
+    training = Training(frames, shape, family, start, floor, seed)
+    for _ in range(checks.count(iterations, "iterations")):
+        if converged := training.step(*training.tiles.statistics(training.parameters()), tolerance):
+            break
     return Mixture(training.emissions, tuple(training.history), converged)
