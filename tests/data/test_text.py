@@ -207,10 +207,31 @@ def test_quotes_and_commas_that_are_content_stay(save):
 def test_doubtful_lexicon_lines_are_reported(save):
     problems = Problems()
     body = "".join(f"w{i}\tx\n" for i in range(40))
-    lexicon = read_lexicon(save("Word\tPhones\nNew York\tx\nz\tabout 0.5 x\n" + body), problems)
+    lexicon = read_lexicon(save("Word\tPhones\nNew York\tx\nz\tabout 0.5 x\nslip\tq\n" + body), problems)
     assert "New" not in lexicon
-    assert [(p.severity, p.line) for p in problems] == [("warning", 2), ("error", 3), ("warning", None)]
-    assert "Phones (line 1)" in list(problems)[-1].cause
+    assert [(p.severity, p.line) for p in problems] == [("warning", 1), ("warning", 2), ("error", 3), ("warning", None)]
+    assert "q (line 4)" in list(problems)[-1].cause
+
+
+SPELT = {f"w{i}": ("ab"[i % 2], "cde"[i % 3]) for i in range(20)}
+
+
+@pytest.mark.parametrize("top", ["word\tpronunciation\n", "Field notes\n\nWord\tPhones\n", ""])
+def test_a_lexicons_headings_are_no_words(save, top):
+    body, problems = "".join(f"{word}\t{' '.join(phones)}\n" for word, phones in SPELT.items()), Problems()
+    assert read_lexicon(save(top + body), problems) == {word: ((phones, 1.0),) for word, phones in SPELT.items()}
+    assert [problem.cause.endswith("a heading") for problem in problems] == [True] * len(top.split("\n", 2)[:-1])
+
+
+@pytest.mark.parametrize("line", ["{phones}\t{word}\n", "{word}\t{phones}\tgloss_of_{word}\n"])
+def test_a_lexicon_with_other_columns_is_refused(save, line):
+    with pytest.raises(InputError, match="file:1: most lines end in a field"):
+        read_lexicon(save("".join(line.format(word=word, phones=" ".join(p)) for word, p in SPELT.items())))
+
+
+def test_whole_word_units_are_no_headings(save):
+    words = ["zero", "three", "seven", "eight", *(f"number{i}" for i in range(20))]
+    assert len(read_lexicon(save("".join(f"{word} {word}_1 {word}_2\n" for word in words)))) == len(words)
 
 
 def test_a_stray_byte_spoils_only_itself_and_other_scripts_are_refused(save):

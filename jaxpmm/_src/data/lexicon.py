@@ -15,6 +15,8 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _DECIMAL = re.compile(r"[-+−]?(\d*[.,．]\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)")
 _NON_SPEECH_PHONES = frozenset({"sil", "sp", "spn", "nsn"})
 
+_FEW, _LONGEST_PHONE = 8, 4
+
 _Rows = list[tuple[int, list[str]]]
 
 
@@ -30,6 +32,7 @@ def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
         if len(records) > limits.PRONUNCIATIONS:
             raise InputError(f"more than the limit of {limits.PRONUNCIATIONS:,} pronunciations", path)
         rows = _without_comments([(line, record.split()) for line, record in records])
+        rows = _under_headings(rows, path, problems)
         phrases = _phrases(records)
         one_is_probability = _one_is_probability(rows)
         entries: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
@@ -56,7 +59,7 @@ def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
                 entries[word][phones] = max(probability, entries[word].get(phones, 0.0))
                 for phone in phones:
                     uses[phone].append(line)
-        # In a lexicon of any size, a phone that is used once is most likely a heading or a slip.
+        # In a lexicon of any size, a phone that is used once is most likely a slip.
         if len(entries) > 10 * len(uses) and (rare := [f"{p} (line {n[0]})" for p, n in uses.items() if len(n) == 1]):
             problems.warn(f"these phones are used only once: {listing(rare)}", path)
         if non_speech:
@@ -85,6 +88,28 @@ def _without_comments(rows: _Rows) -> _Rows:
     rows = [(line, fields[: fields.index("#", 2)] if "#" in fields[2:-1] else fields) for line, fields in rows]
     phones = {phone for _, fields in rows if not fields[0].startswith("#") for phone in fields[1:]}
     return [(line, f) for line, f in rows if not f[0].startswith("#") or (f[1:] and phones.issuperset(f[2:] or f[1:]))]
+
+
+def _under_headings(rows: _Rows, path: PathLike, problems: Problems) -> _Rows:
+    """Drops a table's title and column names, and refuses a table whose last column cannot be phones.
+
+    Both show as fields that no other line has. A lexicon of whole-word units has only such fields, and is let be.
+    """
+    uses = collections.Counter(field for _, fields in rows for field in set(fields[1:]))
+    spelt = [(line, fields) for line, fields in rows if any(uses[field] > 1 for field in fields[1:])]
+    if 2 * len(spelt) <= len(rows):
+        return rows
+    odd = [(line, fields) for line, fields in spelt if uses[fields[-1]] == 1]
+    if len(odd) > max(_FEW, len(spelt) / 2):
+        cause = f"most lines end in a field that no other has, such as {odd[0][1][-1]!r}"
+        raise InputError(f"{cause}; each must be the word and then its phones, with no other column", path, odd[0][0])
+    start = 0
+    for line, fields in rows[:2]:
+        if any(uses[field] > 1 for field in fields[1:]) or not any(len(field) > _LONGEST_PHONE for field in fields[1:]):
+            break
+        problems.warn(f"{' '.join(fields)!r} is left out, as it looks like a heading", path, line)
+        start += 1
+    return rows[start:]
 
 
 def _phrases(records: list[tuple[int, str]]) -> dict[int, str]:
