@@ -42,15 +42,16 @@ class Scorer(NamedTuple):
     length: int
 
 
-def _tiles(frames: np.ndarray) -> np.ndarray:
-    padded = np.pad(frames, ((0, -len(frames) % TILE), (0, 0)), "edge") if len(frames) else frames
-    return padded.reshape(-1, TILE, frames.shape[1])
+def _tiles(frames: np.ndarray) -> list[np.ndarray]:
+    """The last is filled with copies of the last frame."""
+    tiles = [frames[start : start + TILE] for start in range(0, len(frames), TILE)]
+    return tiles[:-1] + [tile.take(np.arange(TILE), 0, mode="clip") for tile in tiles[-1:]]
 
 
 def given_scores(scores: np.ndarray) -> Scorer:
     """Wraps log-likelihoods [T, S]."""
-    features = np.ascontiguousarray(_tiles(scores).transpose(0, 2, 1)[:, None], np.float32)
     size = scores.shape[1]
+    features = np.array([tile.T for tile in _tiles(scores)], np.float32, order="C").reshape(-1, 1, size, TILE)
     return Scorer(
         features, np.zeros((0, 1), np.float32), np.zeros(size + 1, np.int64), np.zeros(size, np.int64), len(scores)
     )

@@ -1,6 +1,5 @@
 """Graphs of given transcripts, with pronunciation variants and optional silence."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,38 +16,44 @@ _BEFORE, _AFTER = -1, -2
 def _phone_graph(
     dictionary: Dictionary, transcripts: Sequence[Sequence[int]], padding: int
 ) -> tuple[np.ndarray, np.ndarray, Edges]:
-    """A graph with a node for each phone. Returns each node's unit and word, and the arcs."""
-    units: list[int] = []
-    words: list[int] = []
-    arcs: list[tuple[int, int, float]] = []
+    """A graph with a node for each phone. Returns each node's unit and word, and the arcs.
 
-    def chain(spelling: list[int], tags: list[int], entries: list[tuple[int, float]]) -> int:
-        start = len(units)
-        units.extend(spelling)
-        words.extend(tags)
-        arcs.extend((node, start, cost) for node, cost in entries)
-        arcs.extend((node, node + 1, 0.0) for node in range(start, len(units) - 1))
-        return len(units) - 1
+    A token is a word or the padding at one end. It has a chain of nodes for each pronunciation, and then its pauses.
+    """
+    tokens = np.array([word for transcript in transcripts for word in (_BEFORE, *transcript, _AFTER)])
+    spoken, pauses = tokens >= 0, np.array(dictionary.pauses)
+    counts = np.where(spoken, np.diff(dictionary.first)[tokens], 1)
+    token, rank = ragged.spread(counts)
+    real = spoken[token]
+    said = np.where(real, dictionary.first[tokens[token]] + rank, 0)
+    lengths = np.where(real, np.diff(dictionary.offsets)[said], padding)
+    chance = np.where(real, dictionary.silence_after[said], 0.5)
+    gains = real[:, None] * (dictionary.log_factors[said] + dictionary.log_probability[said, None])
 
-    def join(ends: list[tuple[int, float]], optional: bool = True) -> list[tuple[int, float, int]]:
-        """The ways on from word ends and their chances of silence: (node, cost, whether it is silence)."""
-        into = [(node, -math.log(chance / len(dictionary.pauses))) for node, chance in ends]
-        ways = [(chain([pause], [0], into), 0.0, 1) for pause in dictionary.pauses]
-        return ways + [(node, -math.log1p(-chance), 0) for node, chance in ends if optional]
+    pausing, chains = tokens != _AFTER, ragged.offsets_of(counts)
+    starts = ragged.offsets_of(lengths)[:-1] + len(pauses) * ragged.offsets_of(pausing)[token]
+    ends = starts + lengths - 1
+    pause_nodes = ends[chains[1:] - 1, None] + 1 + np.arange(len(pauses))
+    chain, place = ragged.spread(lengths)
+    nodes, (units, words) = starts[chain] + place, np.zeros((2, ends[-1] + 1), int)
+    spelt = dictionary.units[real[chain] * (dictionary.offsets[said[chain]] + place)]
+    units[nodes], units[pause_nodes[pausing]] = np.where(real[chain], spelt, SILENCE_UNIT), pauses
+    words[nodes] = tokens[token[chain]] * ((place == 0) | ~real[chain])
 
-    for transcript in transcripts:
-        ways = join([(chain([SILENCE_UNIT] * padding, [_BEFORE] * padding, []), 0.5)], optional=len(transcript) > 0)
-        for word in transcript:
-            ends = []
-            for r in range(dictionary.first[word], dictionary.first[word + 1]):
-                spelling, gains = dictionary.spelling(r), dictionary.log_factors[r] + dictionary.log_probability[r]
-                entries = [(node, cost - gains[silent]) for node, cost, silent in ways]
-                ends.append((chain(spelling, [word] + [0] * (len(spelling) - 1), entries), dictionary.silence_after[r]))
-            ways = join(ends)
-        chain([SILENCE_UNIT] * padding, [_AFTER] * padding, [way[:2] for way in ways])
-    table = np.array(arcs)
-    source, target = table[:, :2].T.astype(np.int64)
-    return np.array(units), np.array(words), Edges.free(source, target)._replace(cost=table[:, 2])
+    # An empty transcript must pass through a pause.
+    left, right = np.flatnonzero(pausing[token]), np.flatnonzero(tokens[token] != _BEFORE)
+    direct = left[spoken[token[left]] | spoken[token[left] + 1]]
+    before, after = ragged.spread(counts[token[direct] + 1])
+    before, after = direct[before], chains[token[direct[before]] + 1] + after
+    arcs = [
+        (nodes[place > 0] - 1, nodes[place > 0], 0.0),
+        (ends[left, None], pause_nodes[token[left]], -np.log(chance[left, None] / len(pauses))),
+        (pause_nodes[token[right] - 1], starts[right, None], -gains[right, 1:]),
+        (ends[before], starts[after], -np.log1p(-chance[before]) - gains[after, 0]),
+    ]
+    columns = zip(*(np.broadcast_arrays(*kind) for kind in arcs))
+    source, target, cost = (np.concatenate([part.ravel() for part in column]) for column in columns)
+    return units, words, Edges.free(source, target)._replace(cost=cost)
 
 
 def _widen(windows: np.ndarray, edges: Edges) -> tuple[np.ndarray, Edges]:
