@@ -1,6 +1,7 @@
 """The public names, and the examples that users copy."""
 
 import importlib
+import operator
 import pathlib
 import re
 import subprocess
@@ -51,6 +52,13 @@ def test_the_config_example_is_valid(tmp_path):
         re.search(r"```python\n(.*?)```", (ROOT / "docs/configs.md").read_text(), re.DOTALL)[1]
     )
     assert plan_of(load_config(str(tmp_path / "mine.py"))).lineage(["both"])[-2:] == ["hlda_sat_mpe", "both"]
+
+
+def test_the_index_of_equations_names_real_functions():
+    named = re.findall(r"`(\w+)/(\w+)\.py:([\w.]+)`", (ROOT / "docs/equations.md").read_text())
+    assert len(named) > 40
+    for package, module, name in named:
+        assert callable(operator.attrgetter(name)(importlib.import_module(f"jaxpmm._src.{package}.{module}")))
 
 
 def test_links_between_pages_lead_somewhere():
