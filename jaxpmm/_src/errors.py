@@ -21,7 +21,8 @@ def nearest(name: str, names: Iterable[str]) -> str:
 
 def require_one_of(option: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
+        listed = ", ".join(choices) or "(there are none)"
+        raise InputError(f"{option} must be one of {listed}, not {value!r}{nearest(str(value), choices)}")
 
 
 def require_positive(options: object, *names: str) -> None:

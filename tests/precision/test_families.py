@@ -220,12 +220,12 @@ def test_factorisations_are_never_batched_on_a_cpu():
 @pytest.mark.parametrize(
     ("spec", "message"),
     [
-        ({"name": "spma"}, "did you mean 'spam'"),
-        ({"name": "spam", "ordr": 3}, "did you mean 'order'"),
+        ({"name": "spma"}, "did you mean spam"),
+        ({"name": "spam", "ordr": 3}, "did you mean order"),
         ({"name": "spam", "order": "3"}, "must be of type int"),
         ({"name": "spam", "order": -1}, "at least 0"),
         ({"name": "full", "blocks": 2}, "there are none"),
-        ({"name": "emllt", "scheme": "stc_ss"}, "did you mean 'stc-ss'"),
+        ({"name": "emllt", "scheme": "stc_ss"}, "did you mean stc-ss"),
         ({"name": "emllt", "order": 3}, "from 4 to 10"),
         ({"name": "hlda_pmm", "retained": 5}, "retain 5 of 4"),
         ({"order": 3}, "needs a 'name'"),

@@ -110,15 +110,6 @@ def test_dense_and_pair_scores_equal_scipys(variances):
     np.testing.assert_allclose(ours, expected[pairs.frames, pairs.states], rtol=1e-5)
 
 
-def test_varying_means_have_a_linear_form():
-    mixtures, splines, *data = make()
-    means_only = bent(splines, 2, variances=False)
-    ours = jax.jit(linear.component_scores)(spline_scores.linearise(mixtures, means_only), np.hstack(data))
-    np.testing.assert_allclose(ours, scipy_scores(mixtures, means_only, *data)[0], rtol=1e-4)
-    with pytest.raises(ValueError, match="not linear"):
-        spline_scores.linearise(mixtures, bent(splines))
-
-
 @pytest.mark.parametrize("discriminative", [False, True])
 def test_each_step_is_what_autodiff_of_the_auxiliary_function_asks(discriminative):
     with jax.enable_x64(True):

@@ -2,9 +2,7 @@
 
 import dataclasses
 import itertools
-import json
 
-import chex
 import numpy as np
 import pytest
 import scipy.special
@@ -101,16 +99,6 @@ def test_the_scale_keeps_to_its_floor():
     mixtures, frames, *_ = system()
     scale = trajectory.vary(random_trajectory(mixtures, size=1, scale_floor=0.25), frames, OFFSETS)[:, 3:]
     assert scale.min() == 0.25 < scale.max()
-
-
-def test_a_trajectory_survives_saving():
-    path = random_trajectory(system()[0], scale=False, keep=2)
-    arrays, options = trajectory.flatten(path)
-    chex.assert_trees_all_equal(trajectory.unflatten(arrays, json.loads(json.dumps(options))), path)
-    with pytest.raises(InputError, match="has shape"):
-        trajectory.unflatten(arrays, options | {"offset_features": False})
-    with pytest.raises(InputError, match="lacks"):
-        trajectory.unflatten({}, options)
 
 
 def test_bad_input_is_named():

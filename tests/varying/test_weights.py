@@ -1,9 +1,7 @@
 """Time-varying mixture weights. All data is synthetic."""
 
 import dataclasses
-import json
 
-import chex
 import jax
 import numpy as np
 import pytest
@@ -71,9 +69,3 @@ def test_the_discriminative_update_maximises_its_auxiliary_function():
 
     assert new[0, 0] == pytest.approx(scipy.optimize.minimize_scalar(loss, bounds=(1e-6, 1 - 1e-6)).x, abs=1e-3)
     np.testing.assert_allclose(new[:, 4], np.exp(mixtures.log_weights), rtol=1e-5)
-
-
-def test_weights_survive_saving():
-    varying = start()[-1]
-    arrays, options = weights.flatten(varying)
-    chex.assert_trees_all_equal(weights.unflatten(arrays, json.loads(json.dumps(options))), varying)

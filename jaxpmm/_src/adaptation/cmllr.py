@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.adaptation import products, rows
+from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians import products
 from jaxpmm._src.gaussians.family import invert
 from jaxpmm._src.gaussians.model import Gaussians
 

@@ -6,9 +6,10 @@ their occupancies and frames, and their `means` [M, d] and `coefficients` [M, n]
 
 import jax.numpy as jnp
 
-from jaxpmm._src.adaptation import products, rows
+from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians import products
 
 
 def mean_statistics(count: Array, pull: Array, means: Array, coefficients: Array) -> TransformStats:

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmm._src import threads
-from jaxpmm._src.adaptation import products
 from jaxpmm._src.arrays import Array, einsum
-from jaxpmm._src.gaussians import linear
+from jaxpmm._src.gaussians import linear, products
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
 

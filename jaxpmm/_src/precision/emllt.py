@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
-from jaxpmm._src.errors import InputError
+from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.gaussians.family import Cluster, outer
 from jaxpmm._src.precision import clusters, conjugate, hlda, newton, registry, stc, subspace
 from jaxpmm._src.precision.rank_one import RankOne
@@ -73,8 +73,8 @@ class EMLLT(RankOne):
     basis_steps: int = 1
 
     def __post_init__(self) -> None:
-        registry.check_choice("EMLLT scheme", self.scheme, STARTS)
-        registry.check_choice("EMLLT update", self.update, UPDATES)
+        require_one_of("EMLLT's scheme", self.scheme, STARTS)
+        require_one_of("EMLLT's update", self.update, UPDATES)
         registry.check_at_least(self, order=0, iterations=1, basis_steps=1)
 
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:

@@ -1,14 +1,13 @@
 """Families by name, as configs and saved models refer to them."""
 
 import dataclasses
-import difflib
 import importlib
 import pkgutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from jaxpmm._src import precision
-from jaxpmm._src.errors import InputError
+from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.gaussians.family import Family
 
 _F = TypeVar("_F", bound=type[Family])
@@ -36,17 +35,6 @@ def family_names() -> list[str]:
     return sorted(_FAMILIES)
 
 
-def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
-    """Raises an `InputError` that names the nearest choice, unless `value` is one of them."""
-    choices = list(choices)
-    if value in choices:
-        return
-    if not choices:
-        raise InputError(f"unknown {kind} {value!r}; there are none")
-    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0)[0]
-    raise InputError(f"unknown {kind} {value!r}; did you mean {nearest!r}? The choices are {', '.join(choices)}")
-
-
 def check_at_least(family: Family, **least: int) -> None:
     """Raises an `InputError` if one of the family's options is below its least value."""
     for option, bound in least.items():
@@ -62,10 +50,10 @@ def family_from_spec(spec: Mapping[str, Any]) -> Family:
     if "name" not in options:
         raise InputError(f"a family needs a 'name', one of {', '.join(family_names())}")
     name = options.pop("name")
-    check_choice("family", name, family_names())
+    require_one_of("the family", name, family_names())
     defaults = {field.name: field.default for field in dataclasses.fields(_FAMILIES[name])}
     for option, value in options.items():
-        check_choice(f"{name} option", option, defaults)
+        require_one_of(f"an option of {name}", option, list(defaults))
         wanted = type(defaults[option])
         if wanted in (bool, int, float, str) and type(value) is not wanted and (type(value), wanted) != (int, float):
             raise InputError(f"the {name} option {option!r} must be of type {wanted.__name__}, not {value!r}")

@@ -1,6 +1,5 @@
 """Log-likelihoods under Gaussians that vary by splines: of every state, or of (frame, state) pairs."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -9,12 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxpmm._src.arrays import Array, logsumexp
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
-from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.varying.splines import Curves, Splines, basis, curves, interpolate
 
@@ -125,34 +122,3 @@ def pair_scores(
     for rows, batch in pair_blocks(state_members(mixtures), frames, conditioning, pairs):
         scores[rows] = _block_scores(model, splines, batch)
     return scores[:-1]
-
-
-def _products(values: Array, cross: float) -> Array:
-    """values[k] * values[l] for k <= l, from [K, ...]. Those with k < l are multiplied by `cross`."""
-    pairs = zip(*np.triu_indices(len(values)), strict=True)
-    return jnp.stack([values[k] * values[j] * (1.0 if k == j else cross) for k, j in pairs])
-
-
-def _expand(splines: Splines, frames: Array, group: Array) -> Array:
-    observed, conditioning = jnp.split(frames, [len(splines.knots)], -1)
-    observed, phi = observed.T, basis(splines, conditioning)
-    features = jnp.concatenate([observed[None] ** 2, observed * phi, _products(phi, 1.0)])
-    return jnp.concatenate([jnp.ones_like(observed[:1]), features.reshape(-1, len(frames))]).T
-
-
-@jax.jit
-def linearise(mixtures: Mixtures, splines: Splines) -> LinearModel:
-    """The linear form of a model in which only the means vary, for frames [o, conditioning].
-
-    Its features are 1 and, in each dimension, o^2, o phi_k and phi_k phi_l.
-    """
-    if splines.scales is not None:
-        raise ValueError("Gaussians whose variances follow splines are not linear in any finite features")
-    means, ones, precisions, log_weights = curves(mixtures, splines)
-    live = jnp.isfinite(log_weights)
-    constant = jnp.where(live, log_weights, 0) + 0.5 * jnp.log(precisions / (2 * math.pi)).sum(0)
-    slopes = precisions * jnp.concatenate([-0.5 * ones, means, -0.5 * _products(means, 2.0)])
-    parameters = jnp.concatenate([constant[None], slopes.reshape(-1, len(live))]).T
-    only_knots = dataclasses.replace(splines, offsets=None, index=None)
-    groups = jnp.zeros_like(mixtures.states)
-    return LinearModel(parameters, live, mixtures.states, groups, Partial(_expand, only_knots), mixtures.num_states, 1)

@@ -4,7 +4,6 @@ See Sim (2006), chapter 7. `h_t` holds the centroids' posteriors around frame t.
 """
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -146,24 +145,3 @@ def vary(
         return shifted
     scale = np.maximum(1 + projection.apply(layout, trajectory.scale), np.float32(trajectory.options.scale_floor))
     return np.hstack([shifted, scale])
-
-
-def flatten(trajectory: Trajectory) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The arrays by name, and the options in a form that JSON can hold."""
-    arrays = {f"centroids.{name}": value for name, value in vars(trajectory.centroids).items()} | trajectory.projections
-    return {name: np.asarray(value) for name, value in arrays.items()}, dataclasses.asdict(trajectory.options)
-
-
-def unflatten(arrays: Mapping[str, np.ndarray], options: Mapping[str, Any]) -> Trajectory:
-    """The inverse of `flatten`."""
-    try:
-        centroids = Centroids(*(arrays[f"centroids.{field.name}"] for field in dataclasses.fields(Centroids)))
-        trajectory = Trajectory(centroids, arrays.get("shift"), arrays.get("scale"), TrajectoryOptions(**options))
-    except KeyError as error:
-        raise InputError(f"the saved trajectory lacks the array {error}") from None
-    except TypeError as error:
-        raise InputError(f"the saved trajectory has a bad option: {error}") from None
-    for name, value in trajectory.projections.items():
-        if value.shape != trajectory.projection_shape:
-            raise InputError(f"the saved {name} projection has shape {value.shape}, not {trajectory.projection_shape}")
-    return trajectory

@@ -6,8 +6,6 @@ weights depend on the past alone, and sum to one in every frame.
 """
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -125,16 +123,3 @@ def update_weights(
 
     new = jax.vmap(one_context, 1, 1)(mixture_weights(mixtures, weights), counts, rivals)
     return dataclasses.replace(weights, log_ratios=_log_ratios(mixtures, new))
-
-
-def flatten(weights: VaryingWeights) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The arrays by name, and the options in a form that JSON can hold."""
-    return {name: np.asarray(value) for name, value in vars(weights).items() if name != "lag"}, {"lag": weights.lag}
-
-
-def unflatten(arrays: Mapping[str, np.ndarray], options: Mapping[str, Any]) -> VaryingWeights:
-    """The inverse of `flatten`."""
-    try:
-        return VaryingWeights(arrays["means"], arrays["precisions"], arrays["log_ratios"], options["lag"])
-    except KeyError as error:
-        raise InputError(f"the saved time-varying weights lack {error}") from None
