@@ -67,7 +67,7 @@ def test_statistics_equal_dense_sums_and_add(mixtures, joint):
     )
     np.testing.assert_allclose(part, by_state(joint)[PAIRS[:2]] @ PAIRS.weights, rtol=1e-4)
 
-    sums, _ = pairs.accumulate(model, FRAMES, PAIRS, observe.with_squares(model.expand))
+    sums, _ = pairs.accumulate(model, FRAMES, PAIRS, observe.with_squares(model.expand, FRAMES.shape[1]))
     stats, rows = observe.projected_stats(sums, D, pseudo=True), mixtures.gaussians.basis[mixtures.gaussians.groups]
     np.testing.assert_allclose(stats.second, np.einsum("mij,mjk,mik->mi", rows, second, rows), atol=2e-3)
     np.testing.assert_allclose(stats.pseudo, np.einsum("mjj->mj", second), atol=2e-3)

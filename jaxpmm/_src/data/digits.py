@@ -43,8 +43,8 @@ class Design(NamedTuple):
 _TRAINING = Condition((math.inf, 20, 15, 10, 5, 0), 200, 8, 5, 1)
 SETS = {
     "train": Design(range(10, 1000), 9000, _TRAINING),
-    "dev": Design(range(5, 10), 2000, _TRAINING),
-    "matched": Design(range(5), 4500, _TRAINING),
+    "dev": Design(range(5, 10), 4000, _TRAINING),
+    "matched": Design(range(5), 9000, _TRAINING),
     "mid": Design(range(5), 2000, Condition((12, 7, 2), 400, 5, 7, 2)),
     "high": Design(range(5), 2000, Condition((5, 0, -5), 800, 3, 9, 3)),
 }

@@ -10,11 +10,15 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
+from jaxpmm._src import threads
 from jaxpmm._src.arrays import STATIC, Array, einsum, pytree
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+
+_TILE = 512
 
 
 @pytree
@@ -80,6 +84,32 @@ def linearise(mixtures: Mixtures) -> LinearModel:
         mixtures.num_states,
         gaussians.basis.shape[0],
     )
+
+
+def _after_one(rows: Array, group: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(rows[..., :1]), rows], -1)
+
+
+@jax.jit
+def _expand_tile(expand: Partial, frames: Array) -> Array:
+    return expand(frames, 0)[:, 1:]
+
+
+def expanded(model: LinearModel, frames: np.ndarray) -> np.ndarray:
+    """All but the leading 1 of phi(o), [T, F - 1], for a model of one group. `on_expanded(model)` scores them."""
+    rows, expand = np.empty((len(frames), model.parameters.shape[1] - 1), np.float32), jax.device_put(model.expand)
+
+    def tile(start: int) -> None:
+        part = frames[start : start + _TILE]
+        result = _expand_tile(expand, np.pad(part, ((0, _TILE - len(part)), (0, 0))))
+        rows[start : start + _TILE] = np.asarray(result)[: len(part)]
+
+    list(threads.imap(tile, range(0, len(frames), _TILE)))
+    return rows
+
+
+def on_expanded(model: LinearModel) -> LinearModel:
+    return dataclasses.replace(model, expand=Partial(_after_one))
 
 
 def component_scores(model: LinearModel, frames: Array) -> Array:

@@ -1,23 +1,20 @@
 """What to sum over frames for each form of statistics, and how to read the sums as `Stats`."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxpmm._src.arrays import Array
+from jaxpmm._src.gaussians import products
 from jaxpmm._src.gaussians.stats import Stats
 
 
 def _products(frames: Array, group: Array) -> Array:
-    extended = jnp.concatenate([jnp.ones_like(frames[..., :1]), frames], -1)
-    rows, columns = np.triu_indices(extended.shape[-1])
-    return extended[..., rows] * extended[..., columns]
+    return products.packed(jnp.concatenate([jnp.ones_like(frames[:, :1]), frames], 1).T).T
 
 
-def _with_squares(expand: Partial, frames: Array, group: Array) -> Array:
-    return jnp.concatenate([expand(frames, group), frames * frames], -1)
+def _with_squares(expand: Partial, columns: Array, rows: Array, group: Array) -> Array:
+    return jnp.concatenate([expand(rows, group), rows[:, columns] ** 2], -1)
 
 
 def _on_columns(function: Partial, columns: Array, frames: Array, group: Array) -> Array:
@@ -32,9 +29,9 @@ DIAGONAL = Partial(_squares)
 FULL = Partial(_products)
 
 
-def with_squares(expand: Partial) -> Partial:
-    """Projected statistics, and those along the identity as a pseudo-transform."""
-    return Partial(_with_squares, expand)
+def with_squares(expand: Partial, dimension: int) -> Partial:
+    """Projected statistics, and those along the identity as a pseudo-transform. Each row starts with its frame."""
+    return Partial(_with_squares, expand, np.arange(dimension))
 
 
 def on_columns(function: Partial, start: int, stop: int) -> Partial:
@@ -42,17 +39,9 @@ def on_columns(function: Partial, start: int, stop: int) -> Partial:
     return Partial(_on_columns, function, np.arange(start, stop))
 
 
-@functools.cache
-def _positions(size: int) -> np.ndarray:
-    """Where each entry of the symmetric [1, o][1, o]' stands among the products."""
-    positions, (rows, columns) = np.empty((size, size), int), np.triu_indices(size)
-    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
-    return positions
-
-
 def full_stats(sums: np.ndarray, dimension: int) -> Stats:
     """Reads the sums of `FULL`. They leave in float32, as they are large and the updates use no more."""
-    positions, sums = _positions(dimension + 1), sums.astype(np.float32)
+    positions, sums = products.positions(dimension + 1), sums.astype(np.float32)
     return Stats(sums[:, 0], sums.take(positions[0, 1:], 1), sums.take(positions[1:, 1:], 1))
 
 

@@ -38,11 +38,14 @@ class LatticeOptions:
       search: Its `lattice_beam` is the lattices' depth.
       folds: If above 1, speakers are dealt into this many folds, and each fold is decoded by a
         model whose last update left it out.
+      fresh: Whether the step's own parent makes them, and those of `dev` that choose the update. If not, the
+        last system to build a tree does, and all its descendants share them.
     """
 
     order: int = 1
     search: SearchOptions = _SEARCH
     folds: int = 0
+    fresh: bool = False
 
     def __post_init__(self) -> None:
         if self.order not in (1, 2):
@@ -120,11 +123,16 @@ def _make(trainer: Trainer, options: LatticeOptions) -> None:
     logging.info("  lattices: %.1f arcs cross a frame", arcs / frames)
 
 
+def maker(trainer: Trainer, options: LatticeOptions) -> str:
+    """The cache entry of the system that makes the lattices."""
+    return trainer.parent.folder.name if options.fresh and trainer.parent else trainer.origin
+
+
 def competitors(trainer: Trainer, options: LatticeOptions) -> Shelf:
     """For each chunk, each utterance's (lattice, reference), or None if it cannot be aligned."""
-    context = trainer.context
+    context, source = trainer.context, maker(trainer, options)
 
     def build(folder: pathlib.Path) -> None:
-        _make(Trainer(context, folder, Trained.load(context.cache.folder / trainer.origin)), options)
+        _make(Trainer(context, folder, Trained.load(context.cache.folder / source)), options)
 
-    return Shelf(context.cache.entry("lattices", FORMAT.digest(trainer.origin, dataclasses.asdict(options)), build))
+    return Shelf(context.cache.entry("lattices", FORMAT.digest(source, dataclasses.asdict(options)), build))

@@ -9,9 +9,9 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src.discriminative import ebw
+from jaxpmm._src.discriminative.pacing import Pacer
 from jaxpmm._src.discriminative.smoothing import needs_pseudo
 from jaxpmm._src.errors import InputError, require_one_of
-from jaxpmm._src.gaussians import observe
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.gaussians.stats import Stats
@@ -37,6 +37,7 @@ class EbwOptions(lattice_pass.CriterionOptions):
       e: The smoothing constant is at least this times the denominator count.
       damping: Frames of the present model that each component also gets. They shorten the steps, which
         can swing to and fro where errors are few, and move no fixed point.
+      paced: Whether to shorten the steps of those Gaussians that swing to and fro. It needs a fixed basis.
       statistics: "projected", with a pseudo-transform where the family has no rows; or "full", for the exact constant.
       basis: Whether to update the basis too, from full statistics.
       weight_tau: The frames of the prior that each state's mixture weights get.
@@ -48,6 +49,7 @@ class EbwOptions(lattice_pass.CriterionOptions):
     mmi_tau: float = 100.0
     e: float = 2.0
     damping: float = 0.0
+    paced: bool = False
     statistics: str = "projected"
     basis: bool = False
     weight_tau: float = 100.0
@@ -56,6 +58,8 @@ class EbwOptions(lattice_pass.CriterionOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_one_of("prior", self.prior, ("ml", "mmi", "fixed"))
+        if self.paced and self.basis:
+            raise InputError("paced steps need a fixed basis: set paced or basis, not both")
         require_one_of("statistics", self.statistics, ("projected", "full"))
 
 
@@ -72,20 +76,12 @@ class GenderOptions(EbwOptions):
 def _gather(trainer: Trainer, occupancies: Callable[[Chunk], Pairs], full: bool, ml: bool = False) -> Stats:
     """Statistics that EBW can use, whatever varies in time. With `ml`, their moments are the ML estimates."""
     system = trainer.system
-    gaussians, model = system.mixtures.gaussians, system.linear()
-    if system.scaled:
-        sums = trainer.sums(None, model, None, occupancies)[0]
-        sums = sums[:, : -system.weights.log_ratios.shape[1]] if system.weights else sums
-        return (scaled.ml_stats if ml else scaled.equivalent_stats)(gaussians, sums, full=full)
-    pseudo = needs_pseudo(gaussians.family) or bool(trainer.diagonal_smoothing)
-    plain = system.static().linear().expand
-    what = observe.FULL if full else observe.with_squares(plain) if pseudo else plain
-    sums = trainer.sums(
-        observe.on_columns(what, 0, system.dimension) if system.weights else what, model, None, occupancies
-    )[0]
-    return (
-        observe.full_stats(sums, system.dimension) if full else observe.projected_stats(sums, system.dimension, pseudo)
-    )
+    gaussians = system.mixtures.gaussians
+    if not system.scaled:
+        return trainer.stats(full, occupancies, needs_pseudo(gaussians.family))[0]
+    sums = trainer.sums(occupancies=occupancies)[0]
+    sums = sums[:, : -system.weights.log_ratios.shape[1]] if system.weights else sums
+    return (scaled.ml_stats if ml else scaled.equivalent_stats)(gaussians, sums, full=full)
 
 
 def _update(trainer: Trainer, lattices: LatticePass, options: EbwOptions, fixed: Mixtures, floor: np.ndarray) -> str:
@@ -134,11 +130,14 @@ def _lattices(trainer: Trainer, options: EbwOptions) -> LatticePass:
 
 def discriminative(trainer: Trainer, options: EbwOptions) -> None:
     trainer.change(genders={}, adaptation=None)
-    lattices, selection = _lattices(trainer, options), Selection(trainer, options.select_on_dev)
+    lattices, selection = _lattices(trainer, options), Selection(trainer, options)
     fixed, floor, detail = trainer.system.mixtures, model_floor(trainer, options.floor), options.criterion
+    pacer = Pacer()
     for _ in range(options.iterations):
         trainer.log("criterion", lattices(), detail)
-        detail = _update(trainer, lattices, options, fixed, floor)
+        old, detail = trainer.system.mixtures.gaussians, _update(trainer, lattices, options, fixed, floor)
+        if options.paced:
+            trainer.change(mixtures=pacer.mixtures(old, trainer.system.mixtures))
         selection.offer(trainer.system)
     trainer.log("criterion", lattices(), detail)
     trainer.system = selection.best()

@@ -162,12 +162,12 @@ class LatticePass:
 
         return threads.imap(one, jobs)
 
-    def _rescorers(self) -> list[Callable[[list[_Raw]], Iterator[_Result]]]:
-        """For each fold, a function that weighs its utterances under the present system."""
+    def _rescorers(self) -> tuple[list[Callable[[list[_Raw]], Iterator[_Result]]], Callable[[Chunk], np.ndarray]]:
+        """For each fold, a function that weighs its utterances under the present system; and their rows."""
         system, where = self._trainer.system, self._options.scoring
         if system.splines is not None:
-            return [functools.partial(self._in_jax, system.spline_pair_scores)]
-        model = system.linear()
+            return [functools.partial(self._in_jax, system.spline_pair_scores)], self._trainer.rows
+        model, rows = self._trainer.scored()
         if self._held_out and not (self._offsets and self._offsets[0].shape == model.parameters.shape):
             # What leaving out each fold does to the ML parameters, in the form that the model now has.
             whole, *parts = (system.replace(mixtures=mixtures).linear().parameters for mixtures in self._held_out)
@@ -176,13 +176,13 @@ class LatticePass:
             model
         ]
         if where == "host" or (where == "auto" and jax.default_backend() == "cpu"):
-            return [functools.partial(self._on_host, HostModel(model)) for model in models]
-        return [functools.partial(self._in_jax, functools.partial(kernels.score, model)) for model in models]
+            return [functools.partial(self._on_host, HostModel(model)) for model in models], rows
+        return [functools.partial(self._in_jax, functools.partial(kernels.score, model)) for model in models], rows
 
     def __call__(self, keep: Callable[[Item], bool] = lambda _: True) -> float:
-        trainer, rescorers, totals = self._trainer, self._rescorers(), np.zeros(2)
+        trainer, (rescorers, rows), totals = self._trainer, self._rescorers(), np.zeros(2)
         for chunk in trainer.each("rescoring"):
-            jobs = list(zip(chunk.split(trainer.rows(chunk)), self._lattices[chunk]))
+            jobs = list(zip(chunk.split(rows(chunk)), self._lattices[chunk]))
             offsets, results = list[int](), list[_Result]()
             for fold, rescorer in enumerate(rescorers):
                 own = [

@@ -4,9 +4,10 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src import threads
-from jaxpmm._src.recipes import cluster, decodes, evaluation
+from jaxpmm._src.recipes import cluster, competitors, decodes, evaluation
 from jaxpmm._src.recipes.context import Trained
 from jaxpmm._src.recipes.dataset import Item
+from jaxpmm._src.recipes.lattice_pass import CriterionOptions
 from jaxpmm._src.recipes.trainer import Trainer
 from jaxpmm._src.recogniser import finders, passes
 from jaxpmm._src.recogniser.finders import Hypothesis
@@ -18,15 +19,15 @@ _FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
 
 
 class Selection:
-    """Keeps the first of the best systems offered. Without `dev`, or if not `enabled`, that is the last."""
+    """Keeps the first of the best systems offered. Without `dev` or `select_on_dev`, that is the last."""
 
-    def __init__(self, trainer: Trainer, enabled: bool):
+    def __init__(self, trainer: Trainer, options: CriterionOptions):
         self._trainer, context = trainer, trainer.context
         self._best: tuple[float, int, System] = (np.inf, 0, trainer.system)
         self._offers = 0
         self._decoded = None
-        if enabled and "dev" in context.corpus.sets:
-            origin = Trained.load(context.cache.folder / trainer.origin).system
+        if options.select_on_dev and "dev" in context.corpus.sets:
+            origin = Trained.load(context.cache.folder / competitors.maker(trainer, options.lattices)).system
             self._decoded = decodes.decode(context, origin.searching(context.search), "dev")
             self._speakers = decodes.transforms(context, trainer.system, "dev")[0]
             self.measure(trainer.system)

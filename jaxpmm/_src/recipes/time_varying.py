@@ -80,7 +80,7 @@ def _start(trainer: Trainer, options: TrajectoryTrainingOptions) -> trajectory.T
 
 def trajectories(trainer: Trainer, options: TrajectoryTrainingOptions) -> None:
     trainer.change(genders={}, adaptation=None)
-    lattices, selection = LatticePass(trainer, options), Selection(trainer, options.select_on_dev)
+    lattices, selection = LatticePass(trainer, options), Selection(trainer, options)
     current, floor = _start(trainer, options), model_floor(trainer, options.floor)
     approximate = options.approximate and current.scaled
     gains: dict[str, Any] = {
@@ -149,7 +149,7 @@ def varying_weights(trainer: Trainer, options: WeightOptions) -> None:
         raise InputError("time-varying weights cannot be added to splines")
     trainer.change(genders={}, adaptation=None)
     lattices = LatticePass(trainer, options) if options.discriminative else None
-    selection, mixtures = Selection(trainer, options.select_on_dev), trainer.system.mixtures
+    selection, mixtures = Selection(trainer, options), trainer.system.mixtures
     current = jax.device_get(
         weights.static_weights(mixtures, trainer.component_occupancy(), options.contexts, options.lag)
     )

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxpmm._src import progress, threads
 from jaxpmm._src.data.problems import listing
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.gaussians import observe, pairs
+from jaxpmm._src.gaussians import linear, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
@@ -21,15 +21,17 @@ from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.hmm.tree import KINDS, Tree
 from jaxpmm._src.precision import statistics, update
+from jaxpmm._src.precision.conjugate import Superposition
 from jaxpmm._src.recipes import cluster, dataset, sharding, workspace
 from jaxpmm._src.recipes.context import Context, Trained
 from jaxpmm._src.recipes.dataset import Chunk, Item, ScratchShelf, Shelf
 from jaxpmm._src.recogniser.passes import transformed
-from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.recogniser.system import System, linear_scoring
 from jaxpmm._src.search.baum_welch import forward_backward
 from jaxpmm._src.search.decoder import Decoder
 from jaxpmm._src.search.graph import Graph
 from jaxpmm._src.search.lattice import Lattice
+from jaxpmm._src.search.scorer import Scorer
 from jaxpmm._src.search.transcript_graph import transcript_graph
 
 
@@ -48,6 +50,8 @@ class Trainer:
         self._alignments = Shelf((parent.folder if parent else folder) / "alignments")
         self._rows = ScratchShelf(folder / "scratch" / "rows")
         self._rows_from: tuple[object, ...] | None = None
+        self._expanded = ScratchShelf(folder / "scratch" / "expanded")
+        self._expanded_by: np.ndarray | None = None  # The basis, for as long as the rows stay the same.
         self._soft: Shelf | None = None
         self._visits: np.ndarray | None = None
         if parent:
@@ -97,7 +101,7 @@ class Trainer:
     def set_rows(self, make: Callable[[Chunk], np.ndarray]) -> None:
         """Stores the present system's rows, for a step that has a quicker way to make them."""
         list(threads.imap(lambda chunk: self._rows.__setitem__(chunk, make(chunk)), self.chunks, ahead=1))
-        self._rows_from = self._sources()
+        self._rows_from, self._expanded_by = self._sources(), None
 
     def rows(self, chunk: Chunk) -> np.ndarray:
         """What the model scores. When anything that they come from has been replaced, they are made again."""
@@ -109,6 +113,29 @@ class Trainer:
         if self._rows_from is None or not all(map(operator.is_, self._rows_from, self._sources())):
             self.set_rows(make)
         return self._rows[chunk]
+
+    def scored(self) -> tuple[LinearModel, Callable[[Chunk], np.ndarray]]:
+        """The system's linear model, and the rows for it, each of which starts with its frame.
+
+        Projecting frames on a SPAM basis costs more than all the rest of a pass, so it is done once for each basis.
+        """
+        system, model = self.system, self.system.linear()
+        gaussians = system.mixtures.gaussians
+        if not isinstance(gaussians.family, Superposition) or model.num_groups > 1 or system.scaled or system.weights:
+            return model, self.rows
+        self.rows(self.chunks[0])
+        if self._expanded_by is None or not np.array_equal(self._expanded_by, gaussians.basis):
+            for chunk in self.each("projecting"):
+                self._expanded[chunk] = linear.expanded(model, self.rows(chunk))
+            self._expanded_by = np.asarray(gaussians.basis)
+        return linear.on_expanded(model), self._expanded.__getitem__
+
+    def scoring(self) -> tuple[Callable[[np.ndarray], Scorer], Callable[[Chunk], np.ndarray]]:
+        """Like `System.scoring`, with the rows for it."""
+        if self.system.splines:
+            return self.system.scoring(), self.rows
+        model, rows = self.scored()
+        return linear_scoring(model), rows
 
     def alignment(self, chunk: Chunk) -> Alignment:
         return self._alignments[chunk]
@@ -144,13 +171,9 @@ class Trainer:
 
     def best_paths(self, chunk: Chunk) -> Iterator[Lattice | None]:
         """Aligns each utterance with the present system."""
-        decoder, scoring = (
-            Decoder(self.transcripts(chunk), self.system.tree.labels, self.system.loops),
-            self.system.scoring(),
-        )
-        return threads.imap(
-            lambda job: decoder.align(scoring(job[1]), job[0]), enumerate(chunk.split(self.rows(chunk)))
-        )
+        decoder = Decoder(self.transcripts(chunk), self.system.tree.labels, self.system.loops)
+        scoring, rows = self.scoring()
+        return threads.imap(lambda job: decoder.align(scoring(job[1]), job[0]), enumerate(chunk.split(rows(chunk))))
 
     def realign(self) -> None:
         def align(chunk: Chunk) -> Alignment:
@@ -162,11 +185,15 @@ class Trainer:
 
     def baum_welch(self) -> None:
         """Replaces the occupancies by those of a forward-backward pass."""
-        shelf, scoring, loops = Shelf(self.folder / "scratch" / "occupancies"), self.system.scoring(), self.system.loops
+        shelf, (scoring, rows), loops = (
+            Shelf(self.folder / "scratch" / "occupancies"),
+            self.scoring(),
+            self.system.loops,
+        )
         visits = np.zeros((2, len(loops)))
 
         def occupy(chunk: Chunk) -> Pairs:
-            graph, jobs = self.transcripts(chunk), enumerate(chunk.split(self.rows(chunk)))
+            graph, jobs = self.transcripts(chunk), enumerate(chunk.split(rows(chunk)))
             results = list(threads.imap(lambda job: forward_backward(graph, job[0], scoring(job[1]), loops), jobs))
             found = Pairs.joined([r.pairs for r in results if r], chunk.offsets[:-1][[r is not None for r in results]])
             visits[0] += np.bincount(found.states, found.weights, len(loops))
@@ -208,11 +235,19 @@ class Trainer:
             log_likelihood += pairs.accumulate(model, (rows or self.rows)(chunk), found, what, totals)[1]
         return cluster.total((totals, log_likelihood))
 
-    def stats(self, full: bool = False, occupancies: Callable[[Chunk], Pairs] | None = None) -> tuple[Stats, float]:
-        """A static system's ML statistics, and their log-likelihood for each frame."""
-        model, dimension, pseudo = self.system.linear(), self.system.dimension, bool(self.diagonal_smoothing)
-        what = observe.FULL if full else observe.with_squares(model.expand) if pseudo else None
-        sums, log_likelihood = self.sums(what, model, None, occupancies)
+    def stats(
+        self, full: bool = False, occupancies: Callable[[Chunk], Pairs] | None = None, pseudo: bool = False
+    ) -> tuple[Stats, float]:
+        """The statistics of a system without pMPE or splines, and their log-likelihood for each frame."""
+        (model, rows), dimension = self.scored(), self.system.dimension
+        pseudo, what = pseudo or bool(self.diagonal_smoothing), None
+        if self.system.weights:
+            what = observe.on_columns(self.system.static().linear().expand, 0, dimension)
+        if full:
+            what = observe.on_columns(observe.FULL, 0, dimension)
+        elif pseudo:
+            what = observe.with_squares(what or model.expand, dimension)
+        sums, log_likelihood = self.sums(what, model, rows, occupancies)
         stats = observe.full_stats(sums, dimension) if full else observe.projected_stats(sums, dimension, pseudo)
         if not occupancies and not stats.count.sum() > 0:
             raise InputError("no training utterance could be aligned; are the transcripts those of the audio?")

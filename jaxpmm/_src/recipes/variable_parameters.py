@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxpmm._src.discriminative.pacing import Pacer
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.precision.diagonal import Diagonal
@@ -31,6 +32,7 @@ class SplineOptions(CriterionOptions):
       ml_weight: The weight of the transcripts' frames added to the numerator, which is I-smoothing.
       ridge: Frames at each knot of a prior that the spline is flat.
       smoothing: Further damping, in frames for each component.
+      paced: Whether to shorten the steps of those splines and Gaussians that swing to and fro.
       floor: The variance floor, as a fraction of the mean variance.
     """
 
@@ -44,6 +46,7 @@ class SplineOptions(CriterionOptions):
     ml_weight: float = 0.0
     ridge: float = 0.01
     smoothing: float = 1.0
+    paced: bool = False
     floor: float = 0.1
 
 
@@ -79,7 +82,7 @@ def _share(trainer: Trainer, count: int) -> None:
 
 def variable_parameters(trainer: Trainer, options: SplineOptions) -> None:
     lattices = LatticePass(trainer, options) if options.discriminative else None
-    selection, floor = Selection(trainer, options.select_on_dev), np.diagonal(model_floor(trainer, options.floor))
+    selection, floor = Selection(trainer, options), np.diagonal(model_floor(trainer, options.floor))
     _start(trainer, options)
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray, Pairs, Pairs | None]]:
@@ -97,7 +100,7 @@ def variable_parameters(trainer: Trainer, options: SplineOptions) -> None:
                     lattices.side(chunk, -1),
                 )
 
-    def iterate() -> None:
+    def iterate(pacer: Pacer | None = None) -> None:
         assert trainer.system.splines is not None
         settings = {name: getattr(options, name) for name in ("e", "variances", "ridge", "smoothing")}
         criterion = lattices() if lattices else None
@@ -109,14 +112,18 @@ def variable_parameters(trainer: Trainer, options: SplineOptions) -> None:
         value = info.log_likelihood / info.count if criterion is None else criterion
         detail = f"gain {info.gain / max(info.count, 1):.4f} a frame, {info.floored} floored"
         trainer.log("criterion" if lattices else "log_likelihood", value, detail)
+        if pacer:
+            mixtures = pacer.mixtures(trainer.system.mixtures.gaussians, mixtures)
+            curves = pacer.fields(trainer.system.splines, curves, "offsets", "scales")
         trainer.change(mixtures=mixtures, splines=curves)
 
     if options.shared:
         if not np.any(trainer.system.splines.offsets):  # type: ignore[union-attr]
             iterate()  # Flat splines are all alike, and so cannot be clustered.
         _share(trainer, options.shared)
+    pacer = Pacer() if options.paced else None
     for _ in range(options.iterations):
-        iterate()
+        iterate(pacer)
         selection.offer(trainer.system)
     if lattices:
         trainer.log("criterion", lattices())

@@ -99,6 +99,14 @@ class Speaker(NamedTuple):
     adaptation: speaker_transforms.SpeakerTransforms | None = None
 
 
+def linear_scoring(model: LinearModel) -> Callable[[np.ndarray], Scorer]:
+    """Scores on demand on a CPU, and densely elsewhere."""
+    if jax.default_backend() == "cpu":
+        return HostModel(model)
+    every = dense.DenseModel(model)
+    return lambda rows: given_scores(every(rows))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
     """A recogniser, but for its language model.
@@ -180,14 +188,11 @@ class System:
         return model if self.weights is None else weights.weighted_model(model, mixtures, self.weights)
 
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
-        """A function from one utterance's rows to its scores: on demand on a CPU, and dense elsewhere."""
+        """A function from one utterance's rows to its scores."""
         if self.splines is not None:
             mixtures, curves = self.mixtures, self.splines
             return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
-        if jax.default_backend() == "cpu":
-            return HostModel(self.linear(speaker))
-        model = dense.DenseModel(self.linear(speaker))
-        return lambda rows: given_scores(model(rows))
+        return linear_scoring(self.linear(speaker))
 
     def spline_pair_scores(self, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
         assert self.splines is not None
