@@ -6,39 +6,41 @@ The paper is Yu et al., "A Novel Framework and Training Algorithm for Variable-P
 --config.features.suppress_noise=true for its enhanced front end.
 """
 
+from typing import Any
+
 from ml_collections import ConfigDict
 
 from jaxpmm import empty_config, step, system
 
-# Errors on the training strings are rare, so the lattices must be deep to hold each string's best rival.
-_MCE = {
-    "criterion": "mce",
-    "acoustic_scale": 1 / 30,
-    "lattices": {"search": {"lm_scale": 30.0, "beam": 16.0, "lattice_beam": 7.0}},
-    "negligible": 0.005,
-    "iterations": 6,
-}
+
+def _mce(fresh: bool) -> dict[str, Any]:
+    """What the conventional and the spline models' MCE steps share."""
+    # Errors on the training strings are rare, so the lattices must be deep to hold each string's best rival.
+    lattices = {"search": {"lm_scale": 30.0, "beam": 14.0, "lattice_beam": 6.0}, "fresh": fresh}
+    return {"criterion": "mce", "acoustic_scale": 1 / 30, "lattices": lattices, "negligible": 0.005, "paced": True}
 
 
 def get_config() -> ConfigDict:
     config = empty_config()
     config.corpus.kind = "digits"
-    config.features.snr = True
+    # The paper's instantaneous SNR (a window of 0) all but gives away the frame, and did not help. See docs/results.md.
+    config.features.update(snr=True, snr_window_ms=600.0)
     config.front.normalise = "variance"
-    config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0, insertion_penalty=-0.5)
+    config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0, insertion_penalty=-1.0)
     config.tuning.lm_scale_factors = (1.0,)
     config.tuning.insertion_penalties = tuple(half / 2 for half in range(-8, 4))
 
     topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
-    # A whole utterance's frames pull together under MCE, so it needs far more damping than MPE.
-    config.mce = step("discriminative", tau=0.0, e=10.0, **_MCE)
-    config.splines_ml = step("splines", iterations=1, ridge=1000.0)
-    config.splines_mce = step("splines", discriminative=True, e=25.0, smoothing=300.0, **_MCE)
+    config.mce = step("discriminative", tau=0.0, e=4.0, damping=100.0, iterations=8, **_mce(False))
+    config.splines_ml = step("splines", variances=True, ridge=10.0, iterations=1, select_on_dev=False)
+    splines = {"discriminative": True, "e": 6.0, "smoothing": 100.0, "iterations": 4, **_mce(True)}
+    config.splines_mce = step("splines", variances=True, **splines)
+    config.splines_mce_again = step("splines", **splines)  # On new lattices, with the variance splines held.
 
     config.systems.hmm_ml = system(None, "ml")
     config.systems.hmm_mce = system("hmm_ml", "mce")
     config.systems.vphmm_ml = system("hmm_ml", "splines_ml")
-    config.systems.vphmm_mce = system("hmm_mce", "splines_mce")
+    config.systems.vphmm_mce = system("vphmm_ml", "splines_mce", "splines_mce_again")
     config.schedule = ("hmm_ml", "hmm_mce", "vphmm_ml", "vphmm_mce")
     return config

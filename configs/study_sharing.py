@@ -3,13 +3,20 @@
 jaxpmm sweep --config=study_sharing --config.corpus.root=FSDD --workdir=work/study_sharing
 """
 
+import copy
+
 from jaxpmm.configs import digits
 from ml_collections import ConfigDict
+
+from jaxpmm import system
 
 
 def get_config() -> ConfigDict:
     config = digits.get_config()
-    config.schedule = ("vphmm_mce",)
-    config.sets = ("dev", "matched")
-    config.sweep.grid = (("splines_mce.shared", (1, 16, 128, 492)),)
+    # As in the paper, the splines of the trained model are clustered, and then trained again.
+    config.share = copy.deepcopy(config.splines_mce)
+    config.share.update(iterations=2, select_on_dev=False)
+    config.systems.vphmm_shared = system("vphmm_mce", "share")
+    config.schedule, config.sets = ("vphmm_shared",), ("dev", "matched")
+    config.sweep.grid = (("share.shared", (1, 8, 64, 492)),)
     return config

@@ -52,6 +52,17 @@ def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
     return str(total)
 
 
+def _at_default(record: Any, name: str) -> bool:
+    missing = dataclasses.MISSING
+    if dataclasses.is_dataclass(record):
+        field = record.__dataclass_fields__[name]
+        default = field.default if field.default_factory is missing else field.default_factory()
+    else:
+        default = record._field_defaults.get(name, missing)
+    value = getattr(record, name)
+    return type(value) is type(default) and not hasattr(value, "shape") and value == default
+
+
 @dataclasses.dataclass(frozen=True)
 class Format:
     """A way to store objects.
@@ -67,17 +78,19 @@ class Format:
     records: Mapping[str, type]
     others: Mapping[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]]
 
-    def _flatten(self, root: Any) -> tuple[str, dict[str, np.ndarray]]:
+    def _flatten(self, root: Any, to_name: bool = False) -> tuple[str, dict[str, np.ndarray]]:
         names, arrays = {kind: name for name, kind in self.records.items()}, dict[str, np.ndarray]()
+        others = tuple(kind for kind, _, _ in self.others.values())
 
         def encode(value: Any) -> Any:
             if value is None or isinstance(value, bool | int | float | str):
                 return value
             if isinstance(value, np.generic):
                 return value.item()
-            if type(value) in names:
+            if type(value) in names or (to_name and dataclasses.is_dataclass(value) and not isinstance(value, others)):
                 fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-                return {"record": names[type(value)], "fields": {name: encode(getattr(value, name)) for name in fields}}
+                kept = [name for name in fields if not (to_name and _at_default(value, name))]
+                return {"record": names.get(type(value)), "fields": {n: encode(getattr(value, n)) for n in kept}}
             if isinstance(value, list | tuple):
                 items = [encode(item) for item in value]
                 return items if isinstance(value, list) else {"tuple": items}
@@ -112,8 +125,11 @@ class Format:
         return self.records[node["record"]](**fields) if "record" in node else fields
 
     def digest(self, *values: Any) -> str:
-        """A short name for the contents of `values`."""
-        structure, arrays = self._flatten(values)
+        """A short name for the contents of `values`, which may hold any dataclass.
+
+        Fields at their defaults are left out, so that names outlast the release that adds a field.
+        """
+        structure, arrays = self._flatten(values, to_name=True)
         hashed = hashlib.sha256(structure.encode())
         for array in arrays.values():
             hashed.update(str(array.shape).encode())

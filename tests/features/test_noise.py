@@ -77,3 +77,12 @@ def test_suppression_brings_cepstra_nearer_to_the_clean_ones():
         cepstra.extract(noisy, RATE, FeatureOptions(lifter=0, suppress_noise=on)) for on in (False, True)
     )
     assert np.mean((suppressed - clean) ** 2) < 0.7 * np.mean((plain - clean) ** 2)
+
+
+@pytest.mark.parametrize("window", [100, 1e12])
+def test_the_windowed_snr_is_the_moving_mean_of_c0s(window):
+    samples = bursts(2, 0.3) + rumble(2, 100)
+    each = cepstra.extract(samples, RATE, FeatureOptions(snr=True))
+    found = cepstra.extract(samples, RATE, FeatureOptions(snr=True, snr_window_ms=window))
+    near = np.abs(np.subtract.outer(*[np.arange(len(each))] * 2)) * 10 <= window / 2
+    np.testing.assert_allclose(found, np.column_stack([each[:, :13], near @ each[:, 13] / near.sum(1)]), atol=1e-4)

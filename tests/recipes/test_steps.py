@@ -44,6 +44,10 @@ VARIANTS = {
             )
         ],
     ),
+    "paced_on_fresh_lattices": (
+        "hlda_mpe",
+        [step("discriminative", iterations=3, paced=True, lattices={"fresh": True})],
+    ),
     "mwe": ("hlda", [step("discriminative", criterion="mwe", prior="fixed", statistics="full", iterations=2)]),
     "weights": ("hlda", [step("weights"), step("discriminative", iterations=1)]),
     "stacked": (

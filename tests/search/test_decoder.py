@@ -8,6 +8,7 @@ import pytest
 import toys
 
 from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.search import grammar, paths, peer
 from jaxpmm._src.search.baum_welch import forward_backward
@@ -149,3 +150,20 @@ def test_a_cap_on_active_states_still_gives_a_whole_path():
         assert len(paths.frame_labels(paths.path_lattice(lattice, arcs))) == 200
         totals.append(WIDE.scales.of(lattice)[arcs].sum())
     assert totals[1] < totals[0]
+
+
+def test_a_quinphone_graph_too_large_to_build_is_refused(monkeypatch):
+    dictionary, lm = toys.dictionary(), estimate_ngram(SENTENCES, sorted(toys.SPELLINGS), 2)
+    words, marker = grammar.grammar(dictionary, lm), grammar.first_marker(dictionary)
+
+    def onward(state, phones):
+        leaving = np.flatnonzero(words.edges.source == state)
+        steps = [(words.edges.target[arc], phones - (0 < words.inputs[arc] < marker)) for arc in leaving]
+        return sum(onward(*step) for step in steps) if phones else 1
+
+    count = sum(onward(state, 4) for state in words.edges.target[(words.inputs > 0) & (words.inputs < marker)])
+    monkeypatch.setattr("jaxpmm._src.search.decoding_graph._MOST_QUINPHONES", count)
+    assert len(decoding_graph(words, toys.tree(2), marker).label)
+    monkeypatch.setattr("jaxpmm._src.search.decoding_graph._MOST_QUINPHONES", count - 1)
+    with pytest.raises(InputError, match="use reach=1"):
+        decoding_graph(words, toys.tree(2), marker)

@@ -37,6 +37,7 @@ class FeatureOptions:
       suppress_noise: Whether to apply the MMSE noise suppressor to the mel powers.
       max_suppression_db: The most that the suppressor takes from a mel power.
       snr: Whether to add the instantaneous SNR of each cepstral dimension, after the static features.
+      snr_window_ms: If positive, `snr` adds one column instead: the SNR of C0, averaged over a window this long.
     """
 
     kind: str = "mfcc"
@@ -56,6 +57,7 @@ class FeatureOptions:
     suppress_noise: bool = False
     max_suppression_db: float = 10.0
     snr: bool = False
+    snr_window_ms: float = 0.0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -66,7 +68,7 @@ class FeatureOptions:
         self._require("kind", self.kind in ("mfcc", "plp"), "'mfcc' or 'plp'")
         self._require("num_mel_bins", self.num_mel_bins >= 3, "at least 3")
         self._require("num_ceps", 1 <= self.num_ceps <= self.num_mel_bins, "between 1 and num_mel_bins")
-        for name in ("low_frequency", "dither", "lifter", "max_suppression_db"):
+        for name in ("low_frequency", "dither", "lifter", "max_suppression_db", "snr_window_ms"):
             self._require(name, getattr(self, name) >= 0, "at least 0")
         for name in ("frame_length_ms", "frame_shift_ms"):
             self._require(name, getattr(self, name) >= 1, "at least 1")
@@ -95,7 +97,9 @@ def static_dim(options: FeatureOptions) -> int:
 
 def snr_dim(options: FeatureOptions) -> int:
     """The number of SNR columns, which follow the static ones."""
-    return options.num_ceps if options.snr else 0
+    if not options.snr:
+        return 0
+    return 1 if options.snr_window_ms else options.num_ceps
 
 
 def extract(samples: np.ndarray, sample_rate: int, options: FeatureOptions, warp: float = 1.0) -> np.ndarray:
@@ -131,7 +135,7 @@ def extract_warped(
         if options.snr or options.suppress_noise:
             noise_power = noise.track(power, options.frame_shift_ms)
             if options.snr:
-                out[:, static:] = _log_dct(power / noise_power, options.num_ceps)
+                out[:, static:] = _snr(power / noise_power, options)
             if options.suppress_noise:
                 power = noise.suppress(power, noise_power, options.max_suppression_db)
         if options.kind == "plp":
@@ -140,6 +144,16 @@ def extract_warped(
             cepstra = _log_dct(power, options.num_ceps)
         out[:, : options.num_ceps] = cepstra * _lifter(options.num_ceps, options.lifter)
     return features
+
+
+def _snr(ratios: np.ndarray, options: FeatureOptions) -> np.ndarray:
+    snr = _log_dct(ratios, snr_dim(options))
+    if not options.snr_window_ms:
+        return snr
+    reach, frames = int(min(options.snr_window_ms / options.frame_shift_ms / 2, len(snr))), np.arange(len(snr))
+    first, end = np.maximum(frames - reach, 0), np.minimum(frames + reach + 1, len(snr))
+    sums = np.concatenate([[0], np.cumsum(snr, dtype=float)])
+    return ((sums[end] - sums[first]) / (end - first))[:, None]
 
 
 def _log_dct(powers: np.ndarray, size: int) -> np.ndarray:

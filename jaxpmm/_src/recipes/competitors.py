@@ -135,4 +135,4 @@ def competitors(trainer: Trainer, options: LatticeOptions) -> Shelf:
     def build(folder: pathlib.Path) -> None:
         _make(Trainer(context, folder, Trained.load(context.cache.folder / source)), options)
 
-    return Shelf(context.cache.entry("lattices", FORMAT.digest(source, dataclasses.asdict(options)), build))
+    return Shelf(context.cache.entry("lattices", FORMAT.digest(source, options), build))

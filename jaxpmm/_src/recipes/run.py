@@ -80,12 +80,12 @@ class Experiment:
                 "genders": kind == "gender" and self.context.corpus.genders,
                 "branches": [self.keys(branch)[-1] for branch in getattr(options, "branches", ())],
             }
-            keys.append(f"{kind}-{FORMAT.digest(keys[-1], dataclasses.asdict(options), needs)}")
+            keys.append(f"{kind}-{FORMAT.digest(keys[-1], options, needs)}")
         return keys
 
     def result_key(self, name: str) -> str:
         tests = [self.context.set_key(s) for s in sorted(self.context.corpus.sets)]
-        return FORMAT.digest(self.keys(name)[-1], self._dev, tests, dataclasses.asdict(self.plan.tuning))
+        return FORMAT.digest(self.keys(name)[-1], self._dev, tests, self.plan.tuning)
 
     def _train(self, name: str, step: Step, parent: str, folder: pathlib.Path) -> None:
         logging.info("%s: %s", name, step.name)

@@ -5,9 +5,26 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from jaxpmm._src import ragged
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
 from jaxpmm._src.search import fst
 from jaxpmm._src.search.graph import Edges, Graph, assemble
+
+# Each way across a word boundary needs its own arcs, so quinphones grow as the square of the vocabulary.
+# The count is a rough guide: 7e6 (a hundred words) is quickly built, and 1e12 (20,000) did not fit in 23 GB.
+_MOST_QUINPHONES = 1e11
+
+
+def _count_windows(grammar: fst.Transducer, first_marker: int, length: int) -> float:
+    """The paths of `length` phones, whatever markers lie between them."""
+    is_phone, size = (grammar.inputs > 0) & (grammar.inputs < first_marker), len(grammar.final)
+    phones, markers, paths = grammar.edges.take(is_phone), grammar.edges.take(~is_phone), np.ones(size)
+    for _ in range(length - 1):
+        paths = arrived = np.bincount(phones.target, paths[phones.source], size)
+        while arrived.any():
+            arrived = np.bincount(markers.target, arrived[markers.source], size)
+            paths = paths + arrived
+    return float(paths[phones.source].sum())
 
 
 def _with_steps(grammar: fst.Transducer, tree: Tree, first_marker: int) -> fst.Transducer:
@@ -87,6 +104,11 @@ def _depth_first(edges: Edges, label: np.ndarray, final: np.ndarray, start: int)
 
 def decoding_graph(grammar: fst.Transducer, tree: Tree, first_marker: int) -> Graph:
     """Expands `grammar.grammar(dictionary, lm)` for a tree."""
+    if tree.reach == 2 and (count := _count_windows(grammar, first_marker, 5)) > _MOST_QUINPHONES:
+        raise InputError(
+            f"the lexicon and language model hold {count:.2g} runs of five phones, over the limit of"
+            f" {_MOST_QUINPHONES:.0g} for a graph of quinphones; use reach=1, or a smaller vocabulary"
+        )
     transducer = fst.from_openfst(fst.optimised(fst.to_openfst(_with_steps(grammar, tree, first_marker))))
     edges, label, final = _labels_on_nodes(transducer, tree.num_states * KINDS)
     return _depth_first(_bypass_null_nodes(edges, label, final), label, final, len(transducer.final))
