@@ -15,7 +15,8 @@ def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "an4"
 
-    config.systems.best = system("hlda_sat", "consensus")
-    config.combination = step("combination", branches=("schedule", "sat_spam"))
-    config.systems.combined = system("best", "combination")
+    base.add_branches(config, plp_updates=6)
+    config.systems.best = system("schedule", "mllr", "consensus")
+    config.combination = step("combination", branches=("best", "plp_branch"))
+    config.systems.combined = system("spam_branch", "combination")
     return config

@@ -81,6 +81,19 @@ def set_beams(config: ConfigDict, last: float, earlier: float) -> None:
         config[name].passes.beam = earlier
 
 
+def add_branches(config: ConfigDict, plp_updates: int) -> None:
+    """Two adapted systems that make different errors, for `best` and `combined`. Call it once `mpe` is set."""
+    config.plp = step("retrain", features={"kind": "plp"}, front=config.front.to_dict())
+    config.paced_mpe = step(**config.mpe.to_dict() | {"paced": True})
+    config.plp_mpe = step(**config.paced_mpe.to_dict() | {"iterations": plp_updates})
+    systems = config.systems
+    systems.plp_sat = system("tri", "plp", "hlda", "sat")
+    systems.plp_sat_mpe = system("plp_sat", "plp_mpe")
+    systems.sat_spam_mpe = system("sat_spam", "paced_mpe")
+    systems.plp_branch = system("plp_sat_mpe", "mllr", "consensus")
+    systems.spam_branch = system("sat_spam_mpe", "mllr", "consensus")
+
+
 def get_config() -> ConfigDict:
     config = empty_config()
     config.front.update(vtln=True, normalise="variance")

@@ -22,8 +22,8 @@ def get_config() -> ConfigDict:
 
     systems = config.systems
     systems.tri = system("mono", "tri")  # The trigram tells homophones apart.
-    systems.best = system("hlda_sat_mpe", "mllr", "consensus")
-    systems.second = system("spam_sat", "mllr")
-    config.combination = step("combination", branches=("second",))
+    base.add_branches(config, plp_updates=4)
+    systems.best = system("plp_sat_mpe", "mllr", "consensus")
+    config.combination = step("combination", branches=("spam_branch",))
     systems.combined = system("best", "combination")
     return config

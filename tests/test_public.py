@@ -1,6 +1,8 @@
 """The public names, and the examples that users copy."""
 
 import importlib
+import inspect
+import json
 import operator
 import pathlib
 import re
@@ -32,6 +34,45 @@ def test_public_names(name):
     module = importlib.import_module(name)
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     assert all(getattr(module, member).__doc__ for member in module.__all__)
+
+
+def keys_of(tree, prefix=""):
+    return [
+        name
+        for key, value in tree.items()
+        for name in (keys_of(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key])
+    ]
+
+
+def interface():
+    """The arguments of each public callable, the flags of each command, and the keys of each step and config."""
+    import jaxpmm
+    from jaxpmm._src.cli.main import COMMANDS
+    from jaxpmm._src.recipes.steps import KINDS
+
+    arguments = {}
+    for module, names in PUBLIC.items():
+        for name in names.split():
+            value = getattr(importlib.import_module(module), name)
+            methods = inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []
+            for suffix, member in [("", value), *((f".{key}", method) for key, method in methods if key[0] != "_")]:
+                arguments[f"{module}.{name}{suffix}"] = list(inspect.signature(member).parameters)
+    names = {f"command {name}": list(command.flags) for name, command in COMMANDS.items()}
+    names |= {f"step {kind}": keys_of(jaxpmm.step(kind).to_dict()) for kind in KINDS}
+    names["config"] = keys_of(jaxpmm.empty_config().to_dict())
+    for name in ("an4", "custom", "demo", "digits", "librispeech"):
+        config = jaxpmm.load_config(name)
+        names[f"steps of {name}"], names[f"systems of {name}"] = list(config), list(config.systems)
+    return arguments, names
+
+
+def test_arguments_flags_and_config_keys_stay():
+    released = json.loads((ROOT / "tests/interface.json").read_text())
+    arguments, names = interface()
+    for name, old in released["arguments"].items():
+        assert arguments[name][: len(old.split())] == old.split(), name
+    for name, old in released["names"].items():
+        assert set(old.split()) <= set(names[name]), name
 
 
 def test_importing_changes_no_setting_of_jax():

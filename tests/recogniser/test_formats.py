@@ -11,9 +11,12 @@ import pytest
 
 import jaxpmm
 from jaxpmm._src import storage
+from jaxpmm._src.recipes import workspace
+from jaxpmm._src.recipes.context import Trained
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.search.scoring import score_files
 
-# Written by format 1, from synthetic speech. Never replace these files: add a folder for a new format.
+# A model and a work folder of format 1, from synthetic speech. Never replace them: add a folder for a new format.
 STORED = pathlib.Path(__file__).parent / "stored" / "1"
 
 
@@ -26,6 +29,25 @@ def test_a_model_of_format_1_decodes_as_it_did(folder):
     speakers = jaxpmm.Speakers.load(folder / "speakers.safetensors")
     (transcript,) = jaxpmm.Recogniser(folder).decode(folder / "synthetic.wav", speakers=speakers)
     assert transcript.text == (folder / "synthetic.hyp").read_text().strip()
+
+
+def test_a_work_folder_of_format_1_opens_whole(folder):
+    work = folder / "workdir"
+    with workspace.claim(work):
+        (stage,) = work.glob("cache/flat_start-*")
+        assert Trained.load(stage).system.num_gaussians == 60
+        assert all(FORMAT.load(path) is not None for path in work.rglob("*.safetensors"))
+    stored = json.loads((work / "results.json").read_text())["systems"]["mono"]["sets"]["test"]
+    assert score_files(work / "references" / "test.txt", work / "mono" / "test.hyp").errors == stored["errors"]
+    assert f"{stored['wer']:.2f}" in jaxpmm.write_report(work).read_text()
+    assert jaxpmm.Recogniser(work / "mono").decode(folder / "synthetic.wav")[0].words
+
+
+def test_a_stage_keeps_its_name_when_its_options_gain_a_field():
+    old = dataclasses.make_dataclass("Options", [("tau", float, 50.0)])
+    new = dataclasses.make_dataclass("Options", [("paced", bool, False), ("tau", float, 50.0)])
+    assert FORMAT.digest(old(tau=60.0)) == FORMAT.digest(new(tau=60.0))
+    assert len({FORMAT.digest(options) for options in (new(), new(tau=60.0), new(paced=True))}) == 3
 
 
 def test_records_keep_the_fields_of_format_1_and_new_ones_have_defaults():
