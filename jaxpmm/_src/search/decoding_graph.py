@@ -18,7 +18,8 @@ _MOST_QUINPHONES = 1e11
 def _count_windows(grammar: fst.Transducer, first_marker: int, length: int) -> float:
     """The paths of `length` phones, whatever markers lie between them."""
     is_phone, size = (grammar.inputs > 0) & (grammar.inputs < first_marker), len(grammar.final)
-    phones, markers, paths = grammar.edges.take(is_phone), grammar.edges.take(~is_phone), np.ones(size)
+    phones, markers = grammar.edges.take(is_phone), grammar.edges.take(~is_phone)
+    paths: np.ndarray = np.ones(size)
     for _ in range(length - 1):
         paths = arrived = np.bincount(phones.target, paths[phones.source], size)
         while arrived.any():

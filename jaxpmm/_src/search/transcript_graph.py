@@ -45,7 +45,7 @@ def _phone_graph(
     direct = left[spoken[token[left]] | spoken[token[left] + 1]]
     before, after = ragged.spread(counts[token[direct] + 1])
     before, after = direct[before], chains[token[direct[before]] + 1] + after
-    arcs = [
+    arcs: list[tuple[np.ndarray, np.ndarray, np.ndarray | float]] = [
         (nodes[place > 0] - 1, nodes[place > 0], 0.0),
         (ends[left, None], pause_nodes[token[left]], -np.log(chance[left, None] / len(pauses))),
         (pause_nodes[token[right] - 1], starts[right, None], -gains[right, 1:]),
