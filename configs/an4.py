@@ -14,9 +14,12 @@ from jaxpmm import step, system
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "an4"
+    config.mono.homophone_count = 30  # The language model is flat, so only their sound can tell OH from O.
 
     base.add_branches(config, plp_updates=6)
-    config.systems.best = system("schedule", "mllr", "consensus")
-    config.combination = step("combination", branches=("best", "plp_branch"))
-    config.systems.combined = system("spam_branch", "combination")
+    systems = config.systems
+    systems.schedule_branch = system("schedule", "mllr", "consensus")
+    systems.best = system("sat_spam_mpe", "mllr", "consensus")
+    config.combination = step("combination", branches=("schedule_branch", "plp_branch"))
+    systems.combined = system("best", "combination")
     return config

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import toys
 
+from jaxpmm._src.hmm.tree import KINDS
+
 
 def test_usage_reads_variants_and_silences():
     dictionary = toys.dictionary()
@@ -32,4 +34,19 @@ def test_homophones_differ_only_by_a_tie_break_toward_the_commoner():
     assert 0 < ranked.log_probability[common] - ranked.log_probability[rare] < 0.1
     np.testing.assert_array_equal(
         ranked.silence_after, np.where(dictionary.word == b, dictionary.silence_after[common], dictionary.silence_after)
+    )
+
+
+@pytest.mark.parametrize("least, apart", [(2, True), (3, False)])
+def test_a_common_enough_homophone_gets_its_own_phones_under_the_same_names(least, apart):
+    dictionary = toys.dictionary()
+    changed = dictionary.with_homophones_apart(dictionary.count([["BEE"] * 5, ["B", "A", "B"]]), least)
+    rare = dictionary.first[dictionary.index["B"]]
+    assert [r for r in range(len(changed.word)) if changed.spelling(r) != dictionary.spelling(r)] == [rare] * apart
+    assert all(
+        list(changed.units // KINDS).count(new) == 1 for new in range(len(dictionary.phones), len(changed.phones))
+    )
+    np.testing.assert_array_equal(changed.units % KINDS, dictionary.units % KINDS)
+    np.testing.assert_array_equal(
+        np.take(changed.phones, changed.units // KINDS), np.take(dictionary.phones, dictionary.units // KINDS)
     )

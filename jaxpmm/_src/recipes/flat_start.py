@@ -27,6 +27,8 @@ class FlatStartOptions(growth.GrowthOptions):
       short_pause: Whether the one-state `sp` may stand between words.
       deltas: The highest order of deltas.
       max_frames: Only the shortest utterances, up to this many frames, are used until the last alignment.
+      homophone_count: If positive, a word said this often that sounds like a commoner one gets its own
+        copies of its phones. It is for a language model too flat to tell them apart.
     """
 
     iterations: int = 20
@@ -36,6 +38,7 @@ class FlatStartOptions(growth.GrowthOptions):
     short_pause: bool = False
     deltas: int = 2
     max_frames: int = 250_000
+    homophone_count: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,6 +78,9 @@ def flat_start(trainer: Trainer, options: FlatStartOptions) -> None:
     context = trainer.context
     front = context.front_end(context.features, context.front)
     dictionary = Dictionary.of(context.corpus.lexicon, options.short_pause)
+    if options.homophone_count > 0:
+        counts = dictionary.count(utterance.words or () for utterance in context.corpus.sets["train"])
+        dictionary = dictionary.with_homophones_apart(counts, options.homophone_count)
     tree = Tree.monophones(np.array([options.silence_steps] * 2 + [options.steps] * (len(dictionary.phones) - 2)))
     # The projection and the mixtures come from the data, which the trainer reads through this system.
     trainer.system = System(front, None, dictionary, tree, np.full(tree.num_states, 0.7), None)  # type: ignore[arg-type]

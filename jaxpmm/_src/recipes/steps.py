@@ -1,6 +1,5 @@
 """The kinds of step that a config can name."""
 
-import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +30,7 @@ class HomophoneOptions:
 
 def _rank_homophones(trainer: Trainer, _: HomophoneOptions) -> None:
     dictionary, train = trainer.system.dictionary, trainer.context.corpus.sets["train"]
-    counts = collections.Counter(word for utterance in train for word in dictionary.encode(utterance.words or ()))
+    counts = dictionary.count(utterance.words or () for utterance in train)
     trainer.change(dictionary=dictionary.with_homophones_ranked(counts))
 
 

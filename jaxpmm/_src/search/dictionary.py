@@ -26,7 +26,7 @@ class Dictionary:
 
     Attributes:
       words: The vocabulary.
-      phones: The phones' names.
+      phones: The phones' names. A word's own copy of a phone has the same name.
       word: [R], the word of each pronunciation.
       offsets: [R + 1], into `units`.
       units: The pronunciations, end to end.
@@ -88,6 +88,9 @@ class Dictionary:
     def encode(self, words: Iterable[str]) -> list[int]:
         return [self.index.get(word, GARBAGE_WORD) for word in words]
 
+    def count(self, transcripts: Iterable[Iterable[str]]) -> collections.Counter[int]:
+        return collections.Counter(word for words in transcripts for word in self.encode(words))
+
     def spelling(self, pronunciation: int) -> list[int]:
         return self.units[self.offsets[pronunciation] : self.offsets[pronunciation + 1]].tolist()
 
@@ -132,16 +135,35 @@ class Dictionary:
             self, log_probability=np.log(seen / top), silence_after=after, log_factors=np.log(factors).T
         )
 
+    def _leaders(self, counts: collections.Counter[int]) -> np.ndarray:
+        """For each pronunciation, the equal one whose word has the most `counts`."""
+        leaders: dict[tuple[int, ...], int] = {}
+        leader = np.arange(len(self.word))
+        for r in sorted(range(len(self.word)), key=lambda r: -counts[int(self.word[r])]):
+            leader[r] = leaders.setdefault(tuple(self.spelling(r)), r)
+        return leader
+
+    def with_homophones_apart(self, counts: collections.Counter[int], least: int) -> "Dictionary":
+        """Gives its own phones to each word that has `least` `counts` and sounds like a commoner one.
+
+        They are copies with the same names. Their models then learn how the word is said, and beside what.
+        """
+        copies: dict[tuple[int, int], int] = {}
+        units = self.units.copy()
+        for r in np.flatnonzero(self.word[self._leaders(counts)] != self.word):
+            if counts[word := int(self.word[r])] >= least:
+                for place in range(*self.offsets[r : r + 2]):
+                    phone, kind = divmod(int(units[place]), KINDS)
+                    units[place] = copies.setdefault((word, phone), len(self.phones) + len(copies)) * KINDS + kind
+        return dataclasses.replace(self, phones=(*self.phones, *(self.phones[p] for _, p in copies)), units=units)
+
     def with_homophones_ranked(self, counts: collections.Counter[int]) -> "Dictionary":
         """Gives homophones the probabilities of the word with the most `counts`, and breaks their ties its way.
 
         The language model still decides between them. Where it is flat, they would otherwise be told
         apart by the noise in a rare word's probabilities.
         """
-        leaders: dict[tuple[int, ...], int] = {}
-        leader = np.arange(len(self.word))
-        for r in sorted(range(len(self.word)), key=lambda r: -counts[int(self.word[r])]):
-            leader[r] = leaders.setdefault(tuple(self.spelling(r)), r)
+        leader = self._leaders(counts)
         log_probability = self.log_probability[leader] - _TIE * (leader != np.arange(len(leader)))
         return dataclasses.replace(
             self,
