@@ -23,7 +23,7 @@ def _mce(fresh: bool) -> dict[str, Any]:
 def get_config() -> ConfigDict:
     config = empty_config()
     config.corpus.kind = "digits"
-    # The paper's instantaneous SNR (a window of 0) all but gives away the frame, and did not help. See docs/results.md.
+    # The paper's instantaneous SNR (a window of 0) all but gives away the frame, and did not help. See docs/digits.md.
     config.features.update(snr=True, snr_window_ms=600.0)
     config.front.normalise = "variance"
     config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0, insertion_penalty=-1.0)

@@ -2,7 +2,7 @@
 
     jaxpmm sweep --config=study_adaptation --config.corpus.root=AN4 --workdir=work/study_adaptation
 
-docs/results.md has the figures.
+docs/studies.md has the figures.
 """
 
 from jaxpmm.configs import an4

@@ -13,7 +13,7 @@ from jaxpmm import system
 
 def get_config() -> ConfigDict:
     config = digits.get_config()
-    # As in the paper, the splines of the trained model are clustered, and then trained again.
+    # The splines of the trained model are clustered, and then trained again.
     config.share = copy.deepcopy(config.splines_mce)
     config.share.update(iterations=2, select_on_dev=False)
     config.systems.vphmm_shared = system("vphmm_mce", "share")
