@@ -8,7 +8,7 @@ from synthetic_lattices import all_paths, assert_well_formed, contents, random_l
 
 from jaxpmm._src import errors
 from jaxpmm._src.data.types import NGram
-from jaxpmm._src.search.rescore_language import rescore_language
+from jaxpmm._src.search.rescore_language import LanguageRescorer
 
 VOCABULARY = ("<eps>", "a", "b", "c", "garbage")
 
@@ -44,7 +44,7 @@ def sentence_score(lm, words):
 def test_every_path_trades_its_old_score_for_its_new_one(seed, old_order, new_order, new_words):
     lattice = random_lattice(seed, nodes=8, extra=14, frames=90, words=4)
     old, new = random_model(seed, old_order, "abc"), random_model(seed + 10, new_order, new_words)
-    rescored = rescore_language(lattice, VOCABULARY, old, new)
+    rescored = LanguageRescorer(VOCABULARY, old, new)(lattice)
     assert_well_formed(rescored)
 
     def by_path(lattice):
@@ -61,4 +61,4 @@ def test_every_path_trades_its_old_score_for_its_new_one(seed, old_order, new_or
 
 def test_a_model_that_allows_no_path_is_refused():
     with pytest.raises(errors.InputError, match="no path"):
-        rescore_language(sentences((1, [1, 3])), VOCABULARY, random_model(0, 2, "abc"), random_model(0, 2, "ab"))
+        LanguageRescorer(VOCABULARY, random_model(0, 2, "abc"), random_model(0, 2, "ab"))(sentences((1, [1, 3])))

@@ -162,8 +162,3 @@ class LanguageRescorer:
         if not len(expanded.source):
             raise errors.InputError("the new language model allows no path through the lattice")
         return expanded
-
-
-def rescore_language(lattice: Lattice, vocabulary: Sequence[str], old: NGram, new: NGram) -> Lattice:
-    """Rescores one lattice. For many, make one `LanguageRescorer`, which builds its tables once."""
-    return LanguageRescorer(vocabulary, old, new)(lattice)
