@@ -113,3 +113,13 @@ def test_a_sweep_shares_ancestors_survives_a_failure_and_divides_among_jobs(lab,
         "iterations must be positive" in rows[1]["status"]
         and np.isfinite([rows[0]["dev_wer"], rows[2]["dev_wer"]]).all()
     )
+
+
+def test_a_sweeps_table_has_every_points_settings_before_the_figures(lab, tmp_path):
+    config = lab.config({"sets": ("dev",), "mono.iterations": 3})
+    config.sweep.points = ({"search.beam": 20.0}, {"search.max_active": 900})
+    rows = jaxpmm.sweep(config, tmp_path, ["mono"])
+    assert [list(row)[:4] for row in rows] == [["point", "search.beam", "search.max_active", "system"]] * 2
+    assert (rows[0]["search.max_active"], rows[1]["search.max_active"]) == (None, 900)
+    results = json.loads((tmp_path / "points" / rows[0]["point"] / "results.json").read_text())
+    assert rows[0]["dev_log_likelihood"] == results["systems"]["mono"]["sets"]["dev"]["log_likelihood"]

@@ -54,9 +54,8 @@ def sweep(options: flags.FlagValues, overrides: dict[str, str]) -> int:
     rows = run_sweep(config, workdir, options.systems, job=options.job, num_jobs=options.num_jobs, cache=options.cache)
     with storage.replacing(workdir / "sweep.csv") as partial:
         tables.write_csv(partial, rows)
-    figures = {
-        key: ".2f" if key.endswith("wer") else ".1f" for row in rows for key in row if key.endswith(("wer", "seconds"))
-    }
+    formats = {"wer": ".2f", "likelihood": ".2f", "seconds": ".1f"}
+    figures = {key: form for row in rows for key in row for end, form in formats.items() if key.endswith(end)}
     table = tables.text_table(rows, figures)
     storage.write_text(workdir / "sweep.txt", table)
     sys.stdout.write(table)

@@ -47,14 +47,11 @@ def _run_point(
     rows = []
     for name in results if list(systems or ()) == ["all"] else systems or config.schedule:
         sizes = {key: results[name][key] for key in ("gaussians", "parameters", "train_seconds")}
-        rows.append(
-            {
-                "system": name,
-                **sizes,
-                **{f"{s}_wer": f["wer"] for s, f in results[name]["sets"].items()},
-                "status": "done",
-            }
-        )
+        sets = results[name]["sets"]
+        figures = {f"{set_name}_wer": sets[set_name]["wer"] for set_name in sets}
+        if "log_likelihood" in sets.get("dev", {}):
+            figures["dev_log_likelihood"] = sets["dev"]["log_likelihood"]
+        rows.append({"system": name, **sizes, **figures, "status": "done"})
     return rows
 
 
@@ -86,11 +83,11 @@ def sweep(
         storage.write_text(
             folders[i] / "point.json", json.dumps({"format": 1, "point": points[i], "config": stamps[i], "rows": rows})
         )
-    table = []
+    table, keys = [], {key: None for point in points for key in point}  # Every setting comes before the figures.
     for point, folder, stamp in zip(points, folders, stamps):
         stored = json.loads((folder / "point.json").read_bytes()) if (folder / "point.json").exists() else {}
         table += [
-            {"point": folder.name, **point, **row}
+            {"point": folder.name, **keys, **point, **row}
             for row in (stored["rows"] if stored.get("config") == stamp else [{"status": "waiting"}])
         ]
     return table
