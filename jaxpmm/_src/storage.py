@@ -18,7 +18,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jaxpmm._src.errors import InputError
+from jaxpmm._src.errors import InputError, naming
 
 
 @contextlib.contextmanager
@@ -26,11 +26,9 @@ def replacing(path: pathlib.Path) -> Iterator[pathlib.Path]:
     """Yields a temporary path, which takes the place of `path` if the block ends well."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        yield partial
+        with naming(path):
+            yield partial
         os.replace(partial, path)
-    except OSError as error:
-        error.filename = error.filename or os.fspath(path)
-        raise
     finally:
         partial.unlink(missing_ok=True)
 

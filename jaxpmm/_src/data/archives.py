@@ -18,7 +18,7 @@ from kaldiio import matio
 
 from jaxpmm._src.data import limits
 from jaxpmm._src.data.types import PathLike, Utterance
-from jaxpmm._src.errors import InputError
+from jaxpmm._src.errors import InputError, naming
 
 HTK_SUFFIXES = frozenset({".htk", ".mfc", ".plp", ".fea", ".fbk"})
 
@@ -82,13 +82,14 @@ def write_ark(
     if bad := [key for key in matrices if key.split() != [key]]:
         raise InputError(f"the key {bad[0]!r} is empty or holds white space", path)
     index = []
-    with open(path, "wb") as file:
+    with naming(path), open(path, "wb") as file:
         for key, matrix in matrices.items():
             file.write(f"{key} ".encode())
             index.append(f"{key} {os.path.abspath(path)}:{file.tell()}\n")
             matio.write_array(file, np.asarray(matrix, np.float32), compression_method=1 if compress else None)
     if scp is not None:
-        Path(scp).write_text("".join(index), encoding="utf-8")
+        with naming(scp):
+            Path(scp).write_text("".join(index), encoding="utf-8")
 
 
 def read_htk(path: PathLike) -> np.ndarray:
@@ -120,7 +121,8 @@ def write_htk(path: PathLike, features: np.ndarray, frame_seconds: float = 0.01,
     """Writes [T, d] features as a big-endian HTK parameter file of the given parameter kind."""
     frames, dimension = features.shape
     header = struct.pack(">iihH", frames, round(frame_seconds * 1e7), 4 * dimension, kind)
-    Path(path).write_bytes(header + np.asarray(features, ">f4").tobytes())
+    with naming(path):
+        Path(path).write_bytes(header + np.asarray(features, ">f4").tobytes())
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ import soundfile
 from absl import logging
 
 from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.errors import naming
 
 SAMPLE_RATE = 8000
 
@@ -45,7 +46,7 @@ def materialise(
     folder = scratch.absolute() / f"{name}-{digest.hexdigest()[:12]}"
     if (sets := _load(folder)) is None:
         scratch.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(folder.with_suffix(".lock")):
+        with filelock.FileLock(folder.with_suffix(".lock")), naming(folder):
             while (sets := _load(folder)) is None:
                 logging.info("Generating the %s corpus in %s.", name, folder)
                 _write(folder, generate())

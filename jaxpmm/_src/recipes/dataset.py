@@ -12,7 +12,7 @@ from absl import logging
 
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.data.types import Utterance
-from jaxpmm._src.errors import InputError
+from jaxpmm._src.errors import InputError, naming
 from jaxpmm._src.recipes import cluster
 from jaxpmm._src.recipes.workspace import Cache
 from jaxpmm._src.recogniser.formats import FORMAT
@@ -114,7 +114,7 @@ class ScratchShelf:
     def __setitem__(self, chunk: Chunk, value: np.ndarray) -> None:
         path = self.folder / f"{chunk.number}.npy"
         path.unlink(missing_ok=True)  # The old array may still be mapped.
-        with path.open("wb") as file:
+        with naming(path), path.open("wb") as file:
             # Not `np.save`, which on a full disk raises an error that does not say so.
             np.lib.format.write_array_header_1_0(
                 file, {"descr": value.dtype.str, "fortran_order": False, "shape": value.shape}
@@ -156,7 +156,7 @@ def extract(
         index, mine, name = {}, cluster.share(speakers), f"{cluster.rank()}.f32"
         # With a few utterances a speaker, the threads take a speaker each; with many, they share one.
         each = threads.imap if len(utterances) < 4 * len(speakers) else map
-        with (folder / name).open("wb") as file:
+        with naming(folder / name), (folder / name).open("wb") as file:
             results = each(lambda group: front.extract(group, speeds, conditioning), mine)
             for group, copies in zip(mine, progress.bar(results, "features", len(mine))):
                 for speed, (_, copy) in zip(speeds, copies):

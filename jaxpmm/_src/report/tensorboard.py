@@ -1,7 +1,9 @@
 """Writes training curves for TensorBoard."""
 
+import contextlib
 import os
 import pathlib
+import time
 from collections.abc import Mapping, Sequence
 
 from jaxpmm._src import errors
@@ -15,21 +17,28 @@ def write_curves(folder: str | os.PathLike[str], system: str, curves: Mapping[st
     Returns:
       The run's folder.
     """
-    import tensorboardX
+    from tensorboardX import RecordWriter, summary
+    from tensorboardX.proto.event_pb2 import Event
 
     name = pathlib.PurePath(system)
     if not name.parts or name.is_absolute() or ".." in name.parts:
         raise errors.InputError(f"the system {system!r} does not name a place inside this folder", folder)
     # An absolute path, since tensorboardX takes a prefix such as "s3:" for a remote store.
     run = pathlib.Path(folder, name).absolute()
+    now = time.time()
+    events = [Event(wall_time=now, file_version="brain.Event:2")] + [
+        Event(wall_time=now, step=iteration, summary=summary.scalar(title, float(value)))
+        for title, values in curves.items()
+        for iteration, value in enumerate(values)
+    ]
     try:
         run.mkdir(parents=True, exist_ok=True)
         for old in run.glob("events.out.tfevents.*"):
             old.unlink()
-        with tensorboardX.SummaryWriter(str(run)) as writer:
-            for title, values in curves.items():
-                for iteration, value in enumerate(values):
-                    writer.add_scalar(title, float(value), iteration)
+        # Not `SummaryWriter`, whose thread dies on a full disk and leaves its caller waiting for ever.
+        with contextlib.closing(RecordWriter(str(run / f"events.out.tfevents.{now:.0f}.jaxpmm"))) as writer:
+            for event in events:
+                writer.write(event.SerializeToString())
     except OSError as error:
         raise errors.InputError(f"cannot write the training curves: {error.strerror}", run) from None
     return run

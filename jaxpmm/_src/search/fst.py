@@ -9,6 +9,7 @@ import kaldifst
 import numpy as np
 
 from jaxpmm._src import ragged
+from jaxpmm._src.errors import naming
 from jaxpmm._src.search.graph import Edges
 
 # OpenFst's "const" file: a header, then these two tables.
@@ -42,7 +43,8 @@ def to_openfst(transducer: Transducer) -> kaldifst.StdVectorFst:
     )
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "fst")
-        path.write_bytes(header + states.tobytes() + arcs.tobytes())
+        with naming(path):
+            path.write_bytes(header + states.tobytes() + arcs.tobytes())
         return kaldifst.StdVectorFst(kaldifst.StdConstFst.read(str(path)))
 
 
