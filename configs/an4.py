@@ -17,9 +17,12 @@ def get_config() -> ConfigDict:
     config.mono.homophone_count = 30  # The language model is flat, so only their sound can tell OH from O.
 
     base.add_branches(config, plp_updates=6)
+    # A finer spectrum, since most errors are between letters such as B, D and E.
+    config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18}, front=config.front.to_dict())
     systems = config.systems
-    systems.schedule_branch = system("schedule", "mllr", "consensus")
-    systems.best = system("sat_spam_mpe", "mllr", "consensus")
-    config.combination = step("combination", branches=("schedule_branch", "plp_branch"))
+    systems.fine_sat = system("tri", "fine", "hlda", "sat")
+    systems.fine_schedule = system("fine_sat", "paced_mpe", "direct_fmpe_pmpe")
+    systems.best = system("fine_schedule", "mllr", "consensus")
+    config.combination = step("combination", branches=("spam_branch", "plp_branch"))
     systems.combined = system("best", "combination")
     return config

@@ -52,6 +52,8 @@ def test_the_schedule_beats_monophones_within_a_cap_on_compilations(lab, tmp_pat
     )
     figures = results["mono"]["sets"]["test"]
     assert figures["wer"] == pytest.approx(100 * peer) and figures["oracle_wer"] < figures["wer"]
+    # Calibration is fitted on dev, where a constant is one of its choices.
+    assert results["mono"]["sets"]["dev"]["confidence_nce"] > 0
     assert "schedule" in jaxpmm.write_report(tmp_path).read_text()
 
 

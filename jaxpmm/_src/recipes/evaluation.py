@@ -117,15 +117,13 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
         "oracle_wer": 100 * oracle / max(score.words, 1),
         "density": arcs / max(frames, 1),
     }
-    figures |= first.search.scales._asdict() | {
-        "confidence_nce": normalised_cross_entropy(model.calibration(judged[0]), judged[1] > 0)
-    }
+    figures |= first.search.scales._asdict()
     return figures | ({"log_likelihood": log_likelihood / aligned} if aligned else {}), hypotheses, judged
 
 
 def evaluate(context: Context, model: Model, sets: Sequence[str], options: TuningOptions) -> Evaluation:
     """Tunes on `dev`, if there is one, and then decodes the other sets afresh with those settings."""
-    figures, hypotheses, calibration = {}, {}, model.calibration
+    figures, hypotheses, judged = {}, {}, {}
     if "dev" in context.corpus.sets:
         decoded = decodes.decode(context, model, "dev")
         if isinstance(model, System):
@@ -133,10 +131,11 @@ def evaluate(context: Context, model: Model, sets: Sequence[str], options: Tunin
             if model.adaptive:
                 first = _tuned(model.adaptive.first, decodes.decode(context, model.adaptive.first, "dev"), options)
                 model = model.replace(adaptive=model.adaptive._replace(fallback=first.search))
-        figures["dev"], hypotheses["dev"], judged = _score(context, decoded._replace(model=model), "dev")
-        calibration = Calibration.fit(judged[0], judged[1] > 0)
-    model = dataclasses.replace(model, calibration=calibration)
+        figures["dev"], hypotheses["dev"], judged["dev"] = _score(context, decoded._replace(model=model), "dev")
+        model = dataclasses.replace(model, calibration=Calibration.fit(judged["dev"][0], judged["dev"][1] > 0))
     for name in sets:
         if name != "dev":
-            figures[name], hypotheses[name], _ = _score(context, decodes.decode(context, model, name), name)
+            figures[name], hypotheses[name], judged[name] = _score(context, decodes.decode(context, model, name), name)
+    for name, (posteriors, right) in judged.items():
+        figures[name]["confidence_nce"] = normalised_cross_entropy(model.calibration(posteriors), right > 0)
     return Evaluation(model, figures, hypotheses)
