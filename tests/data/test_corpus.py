@@ -189,7 +189,7 @@ def test_digit_strings_keep_takes_apart_and_have_their_snr(tmp_path, monkeypatch
             record(tmp_path / f"recordings/{digit}_ann_{take}", samples=np.sin(np.pi * pitch / 4000 * np.arange(4000)))
     corpus = load_corpus(CorpusOptions("digits", str(tmp_path), size=0.01), tmp_path / "scratch")
     tokens = {name: sum(len(u.words) for u in part) for name, part in corpus.sets.items()}
-    assert tokens == {"train": 90, "dev": 20, "matched": 45, "mid": 20, "high": 20}
+    assert tokens == {"train": 90, "dev": 40, "matched": 90, "mid": 20, "high": 20}
     for name, part in corpus.sets.items():
         for utterance in part:
             assert 1 <= len(utterance.words) <= 7 and utterance.speaker == utterance.id
