@@ -12,6 +12,14 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 CORPORA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "corpora"
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation(request):
+    """Tests of the mathematics compile many functions for tiny arrays. The others run optimised code, as users do."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in ("precision", "varying"))
+
+
 @pytest.fixture(scope="session")
 def corpora():
     """The folder of real speech beside the checkout."""

@@ -13,7 +13,10 @@ from jaxpmm._src.gaussians import linear, splitting
 from jaxpmm._src.gaussians.model import Mixtures
 
 
-@pytest.fixture(scope="module", params=precision.family_names())
+# One process takes all of a family's tests, and so compiles its functions once.
+@pytest.fixture(
+    scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in precision.family_names()]
+)
 def model(request, data):
     return data.start(precision.family_from_spec({"name": request.param}))
 
