@@ -124,6 +124,7 @@ def test_degenerate_data_gives_a_valid_model(model, data, fault):
             new, info = precision.update(new, stats if basis else projected(new, stats), floor, basis=basis)
             assert_valid(new)
             chex.assert_tree_all_finite(info)
+            assert np.abs(new.basis).max() < 1e8  # Its scale is free, and must not drift toward overflow.
 
 
 def test_the_floor_bounds_a_collapsed_component(model, data):

@@ -2,7 +2,6 @@
 
 import json
 import resource
-import signal
 import socket
 import time
 
@@ -58,13 +57,11 @@ def test_a_killed_run_resumes_to_the_same_model(lab, unbroken, tmp_path):
     assert (tmp_path / "tri" / "test.hyp").read_text() == (unbroken / "tri" / "test.hyp").read_text()
 
 
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit another process")
 def test_a_disk_that_refuses_writes_gives_one_message_and_loses_nothing(lab, unbroken, tmp_path):
-    def limit():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
-
     finish(lab.start(lab.flags(tmp_path, "mono")))
-    process = lab.start(lab.flags(tmp_path, "tri"), preexec_fn=limit)
+    process = lab.start(lab.flags(tmp_path, "tri"))
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (300_000, 300_000))
     _, errors = process.communicate()
     assert process.returncode == 1 and "Traceback" not in errors
     assert str(tmp_path) in errors.splitlines()[-1] and "File too large" in errors.splitlines()[-1]

@@ -12,6 +12,8 @@ from jaxpmm._src.precision.rank_one import RankOne, along_rows
 
 # Revisiting the rows costs little beside a pass over the components.
 _VISITS = 3
+# How far a row's variance under the floor may grow, before the row is scaled back.
+_GROWTH = 1e4
 
 
 def update_rows(rows: Array, scatters: Array) -> Array:
@@ -45,6 +47,14 @@ def estimate_rows(
       nuisance: For HLDA, the covariance [d, d] that all components have along the other rows.
     """
     floor = cluster.floor
+    sizes = along_rows(rows, floor)
+
+    def restrain(rows: Array) -> Array:
+        """A constant dimension can inflate a row without bound, since the objective does not see its scale."""
+        grown = along_rows(rows, floor)
+        return jnp.where(
+            (grown > _GROWTH * jnp.minimum(sizes, 1))[:, None], rows * jnp.sqrt(sizes / grown)[:, None], rows
+        )
 
     def measure(rows: Array) -> tuple[Array, Array]:
         kept = rows[:retained]
@@ -72,7 +82,8 @@ def estimate_rows(
         objective, scatters = measure(rows)
         # A sweep can lose only through the floor, or by rounding, which is no reason to stop.
         better = objective >= record - 100 * jnp.finfo(rows.dtype).eps
-        return update_rows(rows, scatters), jnp.where(better, rows, best), jnp.where(better, objective, record)
+        best, record = jnp.where(better, rows, best), jnp.where(better, objective, record)
+        return restrain(update_rows(rows, scatters)), best, record
 
     return jax.lax.fori_loop(0, sweeps + 1, sweep, (rows, rows, jnp.array(-jnp.inf, rows.dtype)))[1]
 
