@@ -112,13 +112,20 @@ def test_figures_of_a_small_folder(three_systems):
     assert [row[:2] for row in table(text, "tree")] == [["mono", "–"], ["└", "tri"], ["└", "hlda"]]
     low, high = 2.5 * stats.binom(20, 1 / 20).ppf([0.025, 0.975])
     hlda = table(text, "wers")[1]
-    assert hlda[:7] == ["hlda", "2.50", f"{low:.1f}", "to", f"{high:.1f}", "mono", "−17.50"]
+    assert hlda[:7] == ["hlda", "2.50", f"{low:.1f}", "to", f"{high:.1f}", "mono", "−87.5"]
     assert hlda[-4:] == [f"{2 / 2**7:.3f}", "1", "0", "0"]
     assert table(text, "speakers") == [["words", "20", "20"], ["hlda", "5.0", "0.0"], ["mono", "40.0", "0.0"]]
     assert text.count("<polyline") == 2
     assert NOTICE in text
     assert "&lt;script&gt;" in text
     assert not re.search(r"<script|https?:|\bnan\b|\binf\b", text)
+
+
+def test_a_gain_that_one_speaker_made_is_within_noise(three_systems):
+    speakers = {f"u{i}": [f"s{max(i - 7, 0) // 2}"] for i in range(20)}
+    write_texts(three_systems / "references" / "test.utt2spk", speakers)
+    text = page.write_report(three_systems).read_text(encoding="utf-8")
+    assert table(text, "wers")[1][6:11] == ["−87.5", "−87.5", "to", "+0.0", "1.000"]
 
 
 @pytest.mark.parametrize("lost", ["hlda/test.hyp", "references/test.txt"])

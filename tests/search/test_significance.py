@@ -23,6 +23,18 @@ def test_interval_is_finite_with_empty_references():
     assert significance.wer_interval([0, 1], [0, 4]) == (0, 25)
 
 
+def test_relative_change_agrees_with_scipys_paired_bootstrap():
+    rng = np.random.default_rng(0)
+    baseline = rng.integers(50, 400, 40)
+    wrong = rng.poisson(0.9 * baseline)
+
+    def change(a, b, axis=-1):
+        return 100 * (a.sum(axis) / b.sum(axis) - 1)
+
+    peer = stats.bootstrap((wrong, baseline), change, paired=True, method="percentile", rng=rng).confidence_interval
+    assert significance.relative_change(wrong, baseline) == pytest.approx((change(wrong, baseline), *peer), abs=0.2)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_p_value_equals_enumeration(seed):
     first, second = np.random.default_rng(seed).poisson([[2], [3]], (2, 9))

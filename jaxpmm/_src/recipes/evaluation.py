@@ -104,7 +104,7 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
     oracle, arcs, frames, log_likelihood, aligned = cluster.total(sum((row[2] for row in rows), np.zeros(5)))
     references = {utterance.id: utterance.words or () for utterance in context.corpus.sets[name]}
     hypotheses = {key: found[key][0] for key in references}
-    score = scoring.score(references, hypotheses)
+    score = scoring.score(references, hypotheses, {u.id: u.speaker for u in context.corpus.sets[name]})
     right = [
         a == b for key in references for a, b in scoring.align_words(references[key], hypotheses[key]) if b is not None
     ]
@@ -113,6 +113,7 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
         key: getattr(score, key) for key in ("wer", "errors", "words", "substitutions", "deletions", "insertions")
     }
     figures |= {
+        "speaker_errors": {speaker: counts.errors for speaker, counts in score.by_speaker.items()},
         "decode_seconds": decoded.seconds,
         "oracle_wer": 100 * oracle / max(score.words, 1),
         "density": arcs / max(frames, 1),

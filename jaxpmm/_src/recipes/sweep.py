@@ -20,6 +20,7 @@ from jaxpmm._src.errors import InputError
 from jaxpmm._src.recipes.config import override, plan_of
 from jaxpmm._src.recipes.run import run
 from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.search import significance
 
 Row = dict[str, Any]
 
@@ -51,8 +52,22 @@ def _run_point(
         figures = {f"{set_name}_wer": sets[set_name]["wer"] for set_name in sets}
         if "log_likelihood" in sets.get("dev", {}):
             figures["dev_log_likelihood"] = sets["dev"]["log_likelihood"]
-        rows.append({"system": name, **sizes, **figures, "status": "done"})
+        errors = {set_name: sets[set_name].get("speaker_errors", {}) for set_name in sets}
+        rows.append({"system": name, **sizes, **figures, "status": "done", "speaker_errors": errors})
     return rows
+
+
+def _compared(table: list[Row]) -> list[Row]:
+    """Gives each row its change from the first, with a paired bootstrap interval over speakers."""
+    counts = [row.pop("speaker_errors", {}) for row in table]
+    for row, own in zip(table[1:], counts[1:]):
+        for name, errors in own.items():
+            baseline = counts[0].get(name, {})
+            if errors.keys() == baseline.keys() and len(errors) >= significance.LEAST_SPEAKERS:
+                row[f"{name}_change"] = str(
+                    significance.relative_change(list(errors.values()), list(baseline.values()))
+                )
+    return table
 
 
 def sweep(
@@ -90,4 +105,4 @@ def sweep(
             {"point": folder.name, **keys, **point, **row}
             for row in (stored["rows"] if stored.get("config") == stamp else [{"status": "waiting"}])
         ]
-    return table
+    return _compared(table)

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import pathlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jinja2
@@ -28,8 +28,7 @@ class _Row:
     interval: tuple[float, float] | None = None
     worst: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     baseline: str | None = None
-    change: float | None = None
-    change_interval: tuple[float, float] | None = None
+    change: significance.Change | None = None
     p_value: float | None = None
 
 
@@ -102,6 +101,7 @@ def _set_section(workdir: pathlib.Path, systems: results.Systems, set_name: str)
         "problems": problems,
         "wer_axis": charts.axis([x for row in rows for x in (row.figures["wer"], *(row.interval or ()))], 8, 212),
         "speakers": speakers,
+        "over_speakers": len(by_speaker) >= significance.LEAST_SPEAKERS,
         "shade": charts.axis(speaker_wers, 0, 55) if speakers else None,
         "scatters": [chart for chart in scatters if chart],
     }
@@ -112,20 +112,23 @@ def _row(systems: results.Systems, name: str, set_name: str, scores: Mapping[str
     if row.score is None:
         return row
     wrong = _errors(row.score)
-    words = [counts.words for counts in row.score.by_utterance.values()]
+    words = [counts.words for counts in _units(row.score)]
     row.interval = significance.wer_interval(wrong, words)
     row.worst = _worst_utterances(row.score)
     row.baseline = next((ancestor for ancestor in results.ancestors(systems, name) if ancestor in scores), None)
     if row.baseline is not None:
         baseline = scores[row.baseline]
-        row.change = row.score.wer - baseline.wer
-        row.change_interval = significance.wer_interval(wrong - _errors(baseline), words)
+        row.change = significance.relative_change(wrong, _errors(baseline))
         row.p_value = significance.paired_p_value(wrong, _errors(baseline))
     return row
 
 
+def _units(score: scoring.Score) -> Iterable[scoring.Counts]:
+    return (score.by_speaker if len(score.by_speaker) >= significance.LEAST_SPEAKERS else score.by_utterance).values()
+
+
 def _errors(score: scoring.Score) -> np.ndarray:
-    return np.array([counts.errors for counts in score.by_utterance.values()])
+    return np.array([counts.errors for counts in _units(score)])
 
 
 def _worst_utterances(score: scoring.Score) -> list[dict[str, Any]]:

@@ -1,15 +1,29 @@
 """How far a word error rate can be trusted, and whether two systems differ.
 
-Both take utterances as independent. A speaker's utterances are not quite, so with few speakers the results hold for
-more speech from those speakers. Pass each speaker's totals instead to ask about new speakers.
+The units that are resampled must be independent, which one speaker's utterances are not. So pass each speaker's
+totals, unless there are too few speakers; the results then hold only for more speech from those speakers.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from jaxpmm._src.errors import InputError
 
+LEAST_SPEAKERS = 5  # With fewer, resampling them says nothing.
 _DRAWS_AT_ONCE = 1_000_000
+
+
+class Change(NamedTuple):
+    """A change in errors and its interval, in per cent of the baseline's."""
+
+    estimate: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.estimate:+.1f}% ({self.low:+.1f} to {self.high:+.1f})"
 
 
 def wer_interval(
@@ -20,10 +34,10 @@ def wer_interval(
     Bisani and Ney, "Bootstrap estimates for confidence intervals in ASR performance evaluation", 2004.
 
     Args:
-      errors: The errors in each utterance [N]. One system's less another's gives the paired interval of the difference.
-      words: The reference words in each utterance [N].
+      errors: The errors in each unit [N].
+      words: The reference words in each unit [N].
       level: The interval's coverage.
-      replicates: How many times to resample the utterances.
+      replicates: How many times to resample the units.
       seed: Fixes the resampling.
     """
     errors, words = _paired(errors, words)
@@ -39,10 +53,18 @@ def wer_interval(
     return float(low), float(high)
 
 
-def paired_p_value(errors: npt.ArrayLike, other_errors: npt.ArrayLike) -> float:
-    """The exact two-sided permutation test of two systems' errors in the same utterances, each [N].
+def relative_change(errors: npt.ArrayLike, baseline: npt.ArrayLike) -> Change:
+    """The change from a baseline's errors in the same units, each [N], with its 95% paired bootstrap interval."""
+    errors, baseline = _paired(errors, baseline)
+    return Change(
+        float(100 * (errors - baseline).sum() / max(baseline.sum(), 1)), *wer_interval(errors - baseline, baseline)
+    )
 
-    If the systems are alike, each utterance's difference is as likely to have the opposite sign. This is the chance
+
+def paired_p_value(errors: npt.ArrayLike, other_errors: npt.ArrayLike) -> float:
+    """The exact two-sided permutation test of two systems' errors in the same units, each [N].
+
+    If the systems are alike, each unit's difference is as likely to have the opposite sign. This is the chance
     that such signs give a total as far from zero as the one seen. Counts are whole, so no sampling is needed.
     """
     first, second = _paired(errors, other_errors)
@@ -60,7 +82,7 @@ def paired_p_value(errors: npt.ArrayLike, other_errors: npt.ArrayLike) -> float:
 def _paired(first: npt.ArrayLike, second: npt.ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     first, second = np.asarray(first), np.asarray(second)
     if first.ndim != 1 or first.shape != second.shape or not first.size:
-        raise InputError(f"needs two counts for each of some utterances, not shapes {first.shape} and {second.shape}")
+        raise InputError(f"needs two counts for each of some units, not shapes {first.shape} and {second.shape}")
     if np.any(first % 1) or np.any(second % 1):
         raise InputError("needs whole counts, not rates")
     return first.astype(np.int64), second.astype(np.int64)
