@@ -47,3 +47,12 @@ def test_resizing_drops_only_spare_slots():
     np.testing.assert_array_equal(splitting.resize(mixtures(8)).log_weights, np.log([0.2, 1, 0.8]))
     with pytest.raises(InputError, match="3 components do not fit in 2"):
         mixtures(2)
+
+
+def test_merging_joins_the_closest_pair_and_keeps_each_states_mean():
+    means = np.array([[0.0, 0], [10, 0], [0.3, 0], [5, 5], [6, 6]], np.float32)
+    weights, states = np.array([0.2, 0.4, 0.4, 0.5, 0.5], np.float32), np.array([0, 0, 0, 1, 1], np.int32)
+    gaussians = Gaussians(Diagonal(), means, np.ones_like(means), np.ones((1, 2)), np.zeros(5, np.int32))
+    merged = splitting.resize(splitting.merge(Mixtures(gaussians, np.log(weights), states, 2), np.array([2, 3])))
+    np.testing.assert_allclose(merged.gaussians.means, [[10, 0], [0.2, 0], [5, 5], [6, 6]], atol=1e-6)
+    np.testing.assert_allclose(np.exp(merged.log_weights), [0.4, 0.6, 0.5, 0.5], atol=1e-6)

@@ -1,4 +1,4 @@
-"""Grows mixtures by splitting their components, in any family. Runs on the host."""
+"""Grows and shrinks mixtures by splitting and merging their components, in any family. Runs on the host."""
 
 import dataclasses
 import heapq
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.family import whitener
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
@@ -91,6 +92,27 @@ def split(mixtures: Mixtures, counts: Array, targets: Array, seed: int = 0) -> M
             gaussians.means[parent] -= moves[child]
             log_weights[parent] = log_weights[child] = log_weights[parent] - np.log(2)
     return mixtures
+
+
+def merge(mixtures: Mixtures, targets: Array) -> Mixtures:
+    """Joins each state's closest components, by Ward's criterion, until it has no more than its target [S].
+
+    The heavier of a pair keeps its precision, and takes their joint weight and mean. The other's slot becomes spare.
+    """
+    mixtures = jax.tree.map(np.array, mixtures)
+    means, weights = mixtures.gaussians.means, np.exp(mixtures.log_weights)
+    table = blocks.members(mixtures.states, np.isfinite(mixtures.log_weights), mixtures.num_states)
+    for state in np.flatnonzero((table >= 0).sum(1) > targets):
+        own = table[state][table[state] >= 0]
+        while len(own) > targets[state]:
+            own = own[np.argsort(-weights[own], kind="stable")]
+            costs = np.square(means[own, None] - means[own]).sum(-1) / (1 / weights[own, None] + 1 / weights[own])
+            costs[np.tril_indices(len(own))] = np.inf
+            pair = own[list(np.unravel_index(costs.argmin(), costs.shape))]
+            means[pair[0]], weights[pair] = np.average(means[pair], 0, weights[pair]), (weights[pair].sum(), 0)
+            own = own[own != pair[1]]
+    with np.errstate(divide="ignore"):
+        return dataclasses.replace(mixtures, log_weights=np.log(weights))
 
 
 def resize(mixtures: Mixtures, slots: int | None = None) -> Mixtures:

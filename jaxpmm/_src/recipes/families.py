@@ -1,16 +1,20 @@
 """Giving trained mixtures another precision family, or another size."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpmm._src.errors import InputError, require_positive
-from jaxpmm._src.gaussians import blocks, splitting
+from jaxpmm._src.gaussians import splitting
+from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import registry, update
 from jaxpmm._src.recipes import growth, retraining, sat
 from jaxpmm._src.recipes.trainer import Trainer
+from jaxpmm._src.recogniser.system import System
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +25,8 @@ class FamilyOptions:
       family: Its name and options.
       extra_dimensions: Nuisance rows of the parent's projection to take back, as STC and HLDA-PMM do in the thesis.
       bases: The number of bases, each for a leaf of a regression tree.
-      size: The number of Gaussians, as a multiple of the parent's. Light ones are dropped, or heavy ones split.
+      size: The number of Gaussians, as a multiple of the parent's. Close ones are merged, or heavy ones split.
+      matched: Whether `size` is a multiple of the number that has as many parameters as the parent.
       smoothing: Frames of its state's covariance that each component gets.
       diagonal_smoothing: Frames of its own diagonal that each component gets, which shrinks its correlations.
       iterations: ML updates after the start. The data are realigned before the second.
@@ -34,6 +39,7 @@ class FamilyOptions:
     extra_dimensions: int = 0
     bases: int = 1
     size: float = 1.0
+    matched: bool = False
     smoothing: float = 0.0
     diagonal_smoothing: float = 0.0
     iterations: int = 3
@@ -54,23 +60,30 @@ class SingleOptions(growth.GrowthOptions):
     realign_every: int = 2
 
 
+def _matching_size(system: System, kind: Family, options: FamilyOptions) -> int:
+    """The number of the family's Gaussians that have as many parameters as the system."""
+    wider = system.projection.keeping(system.dimension + options.extra_dimensions)
+    d = wider.dimension
+    stats = Stats(*(jax.ShapeDtypeStruct(shape, np.float32) for shape in [(1,), (1, d), (1, d, d)]))
+    start = functools.partial(update.initialise, kind, silence=np.zeros(1, bool))
+    each, shared = kind.num_parameters(np.zeros(jax.eval_shape(start, stats, np.eye(d)).basis.shape[1:], np.float32))
+    fixed = shared * options.bases + wider.matrix[:d].size - system.tree.num_states
+    return max((system.num_parameters - fixed) // (each + 1), system.tree.num_states)
+
+
 def _shrink(trainer: Trainer, total: int) -> None:
-    """Keeps each state's heaviest components, and lets them take over the others' frames."""
     mixtures = trainer.system.mixtures
-    table = blocks.members(mixtures.states, np.isfinite(mixtures.log_weights), mixtures.num_states)
-    ranks = np.where(table >= 0, -mixtures.log_weights[table], np.inf).argsort(1).argsort(1)
-    targets = splitting.allocate(trainer.visits()[0], total, max_components=table.shape[1])
-    log_weights = mixtures.log_weights.copy()
-    log_weights[table[(table >= 0) & (ranks >= targets[:, None])]] = -np.inf
-    trainer.change(mixtures=splitting.resize(dataclasses.replace(mixtures, log_weights=log_weights)))
+    targets = splitting.allocate(trainer.visits()[0], total, max_components=np.bincount(mixtures.states).max())
+    trainer.change(mixtures=splitting.resize(splitting.merge(mixtures, targets)))
     for _ in range(3):
         trainer.iterate(0.1)
 
 
 def family(trainer: Trainer, options: FamilyOptions) -> None:
     trainer.system = trainer.system.static()
-    kind, total = registry.family_from_spec(options.family), round(options.size * trainer.system.num_gaussians)
-    if options.size < 1:
+    kind, before = registry.family_from_spec(options.family), trainer.system.num_gaussians
+    total = round(options.size * (_matching_size(trainer.system, kind, options) if options.matched else before))
+    if total < before:
         _shrink(trainer, total)
     system, mixtures = trainer.system, trainer.system.mixtures
     if options.extra_dimensions and system.adaptive:
@@ -93,7 +106,7 @@ def family(trainer: Trainer, options: FamilyOptions) -> None:
     counts = stats.count
     del stats
     trainer.system = wider.replace(mixtures=dataclasses.replace(mixtures, gaussians=jax.device_get(gaussians)))
-    if options.size > 1:
+    if total > before:
         trainer.change(mixtures=splitting.resize(trainer.system.mixtures, total))
         growth.split_to(
             trainer, np.pad(counts, (0, total - len(counts))), total, growth.GrowthOptions(max_components=32), 0
