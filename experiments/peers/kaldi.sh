@@ -1,0 +1,191 @@
+#!/usr/bin/env bash
+# Kaldi's GMM ladder on one of our LibriSpeech folders: SAT, boosted MMI and fMMI, with pronunciation probabilities.
+#
+#   kaldi.sh CORPUS WORKDIR [LEAVES:GAUSSIANS...]
+#
+# CORPUS has train, dev, test, lexicon.txt and trigram.arpa.gz. The model size, the iteration, the language-model weight
+# and the insertion penalty are chosen on dev. Only then is test decoded, by the system that is lowest on dev.
+# WORKDIR/best/ and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
+#
+# Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
+# JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
+set -euo pipefail
+[ $# -ge 2 ] || { sed -n '2,11s/^# \?//p' "$0" >&2; exit 2; }
+corpus=$(realpath "$1") sizes=("${@:3}") jobs=${JOBS:-2}
+[ ${#sizes[@]} -gt 0 ] || sizes=(2500:15000 4200:40000)
+mkdir -p "$2"/{conf,done,references} && cd "$2"
+ln -sfn "$KALDI_S5/steps" "$KALDI_S5/utils" .
+echo 'export LC_ALL=C OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PATH=$PWD/utils:$PATH' > path.sh
+. ./path.sh
+echo --use-energy=false > conf/mfcc.conf
+
+# stage NAME COMMAND...
+stage() {
+  local start=$SECONDS
+  if [ ! -e "done/$1" ]; then
+    trap "echo '$1 failed: see $PWD/done/$1.log' >&3" EXIT
+    "${@:2}" > "done/$1.log" 2>&1 < /dev/null
+    trap - EXIT
+    echo $((SECONDS - start)) > "done/$1"
+  fi
+  echo "$1: $(cat "done/$1") s"
+}
+exec 3>&2
+
+lowest() { sort -s -k1,1g | sed -n 1p; }
+
+prepare() {
+  for set in train dev test; do
+    mkdir -p "data/$set" "wav/$set"
+    find -L "$corpus/$set" -name '*.trans.txt' -exec cat {} + | sort > "data/$set/text"
+    find -L "$corpus/$set" -name '*.opus' -o -name '*.flac' -o -name '*.wav' | while read -r audio; do
+      id=$(basename "${audio%.*}") wav=$PWD/wav/$set/$id.wav
+      case $audio in
+        *.opus) opusdec --quiet --no-dither --rate 16000 "$audio" "$wav" ;;
+        *) sox "$audio" -r 16000 -b 16 "$wav" ;;
+      esac
+      echo "$id $wav"
+    done | sort > "data/$set/wav.scp"
+    awk '{split($1, part, "-"); print $1, part[1] "-"}' "data/$set/wav.scp" > "data/$set/utt2spk"
+    utils/fix_data_dir.sh "data/$set"
+    cp "data/$set/text" "references/$set.txt"
+    sed 's/-$//' "data/$set/utt2spk" > "references/$set.utt2spk"
+  done
+  mkdir -p data/dict
+  { printf '!SIL SIL\n<UNK> SPN\n'; tr '\t' ' ' < "$corpus/lexicon.txt"; } | sort -u > data/dict/lexicon.txt
+  printf 'SIL\nSPN\n' > data/dict/silence_phones.txt
+  echo SIL > data/dict/optional_silence.txt
+  tr '\t' ' ' < "$corpus/lexicon.txt" | cut -d' ' -f2- | tr ' ' '\n' | grep . | sort -u > data/dict/nonsilence_phones.txt
+  utils/prepare_lang.sh data/dict '<UNK>' data/plain_tmp data/plain
+}
+
+features() {
+  for set in train dev test; do
+    steps/make_mfcc.sh --nj "$jobs" "data/$set"
+    steps/compute_cmvn_stats.sh "data/$set"
+  done
+}
+
+mono() {
+  utils/subset_data_dir.sh --shortest data/train "$(head -500 data/train/text | wc -l)" data/short
+  steps/train_mono.sh --boost-silence 1.25 --nj "$jobs" data/short data/plain exp/mono
+}
+
+tri() {
+  steps/align_si.sh --boost-silence 1.25 --nj "$jobs" data/train data/plain exp/mono exp/mono_ali
+  steps/train_deltas.sh --boost-silence 1.25 2000 10000 data/train data/plain exp/mono_ali exp/tri
+}
+
+lda_mllt() {
+  steps/align_si.sh --nj "$jobs" data/train data/plain exp/tri exp/tri_ali
+  steps/train_lda_mllt.sh --splice-opts '--left-context=3 --right-context=3' "${sizes[0]%:*}" "${sizes[0]#*:}" \
+    data/train data/plain exp/tri_ali exp/lda_mllt
+}
+
+pronunciations() {
+  steps/get_prons.sh data/train data/plain exp/lda_mllt
+  utils/dict_dir_add_pronprobs.sh --max-normalize true data/dict exp/lda_mllt/{pron,sil,pron_bigram}_counts_nowb.txt data/probs
+  utils/prepare_lang.sh data/probs '<UNK>' data/lang_tmp data/lang
+  utils/format_lm.sh data/lang "$corpus/trigram.arpa.gz" data/probs/lexicon.txt data/lang_test
+  steps/align_si.sh --nj "$jobs" data/train data/lang exp/lda_mllt exp/lda_mllt_ali
+}
+
+# sat LEAVES GAUSSIANS
+sat() {
+  steps/train_sat.sh "$1" "$2" data/train data/lang exp/lda_mllt_ali "exp/sat_$1_$2"
+  utils/mkgraph.sh data/lang_test "exp/sat_$1_$2" "exp/sat_$1_$2/graph"
+}
+
+lattices() {
+  steps/align_fmllr.sh --nj "$jobs" data/train data/lang "exp/$sat" "exp/${sat}_ali"
+  steps/make_denlats.sh --nj "$jobs" --transform-dir "exp/${sat}_ali" data/train data/lang "exp/$sat" "exp/${sat}_lattices"
+}
+
+# adapted SET TRANSFORMS writes the SAT model's features.
+adapted() {
+  local speakers=--utt2spk=ark:data/$1/utt2spk
+  apply-cmvn "$speakers" "scp:data/$1/cmvn.scp" "scp:data/$1/feats.scp" ark:- |
+    splice-feats --left-context=3 --right-context=3 ark:- ark:- | transform-feats "exp/$sat/final.mat" ark:- ark:- |
+    transform-feats "$speakers" "ark:cat $2/trans.* |" ark:- ark:-
+}
+
+# conda-forge's build lacks a program that steps/train_diag_ubm.sh calls, so the background model starts from the features.
+fmmi() {
+  mkdir -p "exp/${sat}_ubm" && cp data/lang/phones.txt "exp/${sat}_ubm"
+  adapted train "exp/${sat}_ali" | gmm-global-init-from-feats --num-threads="$jobs" --num-frames=500000 --num-gauss=400 \
+    --num-iters=20 ark:- "exp/${sat}_ubm/final.dubm"
+  steps/train_mmi_fmmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,ubm,lattices,fmmi}
+}
+
+# words FOLDER WEIGHT PENALTY writes the best paths of the lattices there.
+words() {
+  lattice-scale --inv-acoustic-scale="$2" "ark:gunzip -c $1/lat.*.gz |" ark:- |
+    lattice-add-penalty --word-ins-penalty="$3" ark:- ark:- | lattice-best-path ark:- ark,t:- |
+    utils/int2sym.pl -f 2- data/lang/words.txt | sed 's/ <UNK>//g'
+}
+
+wer() { compute-wer --text --mode=all "ark:data/$1/text" ark:- | awk '/^%WER/ {print $2}'; }
+
+# tune FOLDER leaves "WER WEIGHT PENALTY" in FOLDER/tuned.
+tune() {
+  for weight in 9 11 13 15 17 19; do
+    for penalty in 0.0 0.5 1.0; do echo "$(words "$1" $weight $penalty | wer dev) $weight $penalty"; done
+  done | lowest > "$1/tuned"
+}
+
+# Rescores the SAT model's lattices of dev with each iteration of exp/SYSTEM, and leaves "WER ITERATION" in its `chosen`.
+choose_iteration() {
+  local model=exp/$1 base=exp/$sat/decode_dev
+  adapted dev "$base" > "$model/dev.ark"
+  for iteration in "${@:2}"; do
+    local frames=ark:$model/dev.ark out=$model/rescore_$iteration
+    if [[ $1 == *_fmmi ]]; then
+      frames="ark:gmm-gselect --n=2 $model/$iteration.fmpe $frames ark:- | fmpe-apply-transform $model/$iteration.fmpe $frames ark:- ark:- |"
+    fi
+    mkdir -p "$out"
+    gmm-rescore-lattice "$model/$iteration.mdl" "ark:gunzip -c $base/lat.*.gz |" "$frames" "ark:| gzip -c > $out/lat.1.gz"
+    tune "$out"
+    echo "$(cut -d' ' -f1 "$out/tuned") $iteration"
+  done | lowest > "$model/chosen"
+}
+
+# decode SYSTEM SET is a full decode. The discriminative systems read the SAT model's transforms.
+decode() {
+  local script=decode_fmllr options=()
+  case $1 in *_mmi) script=decode ;; *_fmmi) script=decode_fmmi ;; esac
+  if [ $script != decode_fmllr ]; then
+    options=(--iter "$(cut -d' ' -f2 "exp/$1/chosen")" --transform-dir "exp/$sat/decode_$2")
+  fi
+  "steps/$script.sh" --nj "$jobs" --skip-scoring true "${options[@]}" "exp/$sat/graph" "data/$2" "exp/$1/decode_$2"
+  if [ "$2" = dev ]; then tune "exp/$1/decode_dev"; fi
+}
+
+# ranking SYSTEM... prints "WER WEIGHT PENALTY SYSTEM" lines for dev.
+ranking() { for system in "$@"; do echo "$(cat "exp/$system/decode_dev/tuned") $system"; done; }
+
+for name in prepare features mono tri lda_mllt pronunciations; do stage $name $name; done
+systems=()
+for size in "${sizes[@]}"; do
+  sat=sat_${size/:/_} systems+=("$sat")
+  stage "$sat" sat "${size%:*}" "${size#*:}"
+  stage "${sat}_dev" decode "$sat" dev
+done
+read -r _ _ _ sat < <(ranking "${systems[@]}" | lowest)
+
+stage "${sat}_lattices" lattices
+stage "${sat}_mmi" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,lattices,mmi}
+stage "${sat}_mmi_iteration" choose_iteration "${sat}_mmi" 1 2 3 4
+stage "${sat}_fmmi" fmmi
+stage "${sat}_fmmi_iteration" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
+for system in "${sat}_mmi" "${sat}_fmmi"; do
+  systems+=("$system")
+  stage "${system}_dev" decode "$system" dev
+done
+echo "dev WER, weight, penalty, system:"
+ranking "${systems[@]}"
+
+read -r _ weight penalty best < <(ranking "${systems[@]}" | lowest)
+for system in $(printf '%s\n' "$sat" "$best" | uniq); do stage "${system}_test" decode "$system" test; done
+mkdir -p best
+for set in dev test; do words "exp/$best/decode_$set" "$weight" "$penalty" > "best/$set.hyp" 2> /dev/null; done
+echo "Kaldi's best is $best: test WER $(wer test < best/test.hyp 2> /dev/null)"
