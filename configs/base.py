@@ -4,14 +4,24 @@ from ml_collections import ConfigDict
 
 from jaxpmm import empty_config, step, system
 
+# A model of correlations can use more dimensions than a diagonal one, and needs fewer Gaussians.
+WIDER = dict(extra_dimensions=12, size=0.75, basis_iterations=1)
 FAMILIES = {
     "block_diagonal": dict(family={"name": "block_diagonal"}, diagonal_smoothing=200.0),
     "stc": dict(family={"name": "stc"}, extra_dimensions=12),
     "hlda_pmm": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12),
-    "emllt": dict(family={"name": "emllt", "order": 120}, diagonal_smoothing=200.0),
+    "emllt": dict(family={"name": "emllt", "order": 160}, diagonal_smoothing=80.0, **WIDER),
     "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, diagonal_smoothing=150.0),
     "factored_stc": dict(family={"name": "factored_stc"}, diagonal_smoothing=50.0),
-    "spam": dict(family={"name": "spam", "order": 160, "keep_diagonal": True}, diagonal_smoothing=150.0),
+    "spam": dict(family={"name": "spam", "order": 160, "learn_basis": True}, diagonal_smoothing=60.0, **WIDER),
+    "spam_matched": dict(
+        family={"name": "spam", "order": 39, "learn_basis": True},
+        extra_dimensions=8,
+        matched=True,
+        size=1.08,
+        iterations=4,
+        basis_iterations=1,
+    ),
     "full": dict(family={"name": "full"}, diagonal_smoothing=300.0),
     "multi_stc": dict(family={"name": "stc"}, bases=8),
     "multi_hlda": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12, bases=8),
@@ -54,7 +64,8 @@ def _add_steps(config: ConfigDict) -> None:
     config.mpe_map = step("gender", discriminative=True, tau=200.0, e=4.0, **HELD_OUT)
 
     config.sat = step("sat", smoothing=30.0)
-    config.sat_refit = step("sat", rebuild=False, iterations=1, transform_iterations=())
+    config.sat_refit = step("sat", rebuild=False, iterations=3, transform_iterations=(2,))
+    config.sat_keep = step(**config.sat_refit.to_dict() | {"keep": True})
     config.mllr = step("adaptation")
 
     config.fmpe = step("trajectory", **HELD_OUT)
@@ -62,7 +73,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.fmpe_pmpe = step("trajectory", scale=True, **HELD_OUT)
     config.direct_fmpe = step("trajectory", interleaved=False, **HELD_OUT)
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
-    config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, **HELD_OUT)
+    config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
     config.weights = step("weights")
     config.consensus = step("consensus")
 
@@ -77,7 +88,7 @@ def _add_varying(systems: ConfigDict, prefix: str, ml: str) -> None:
 def set_beams(config: ConfigDict, last: float, earlier: float) -> None:
     """Sets the beam of the last pass, and of the passes that supervise adaptation."""
     config.search.beam = last
-    for name in ("sat", "sat_refit", "mllr"):
+    for name in ("sat", "sat_refit", "sat_keep", "mllr"):
         config[name].passes.beam = earlier
 
 
@@ -104,16 +115,14 @@ def get_config() -> ConfigDict:
     systems.tri = system("mono", "tri", "homophones")
     systems.hlda = system("tri", "hlda")
     for name in ("hlda", *FAMILIES):
-        # SAT grows a new tree with diagonal mixtures. Another family is then trained on it again.
-        sat = ("sat",) if name == "hlda" else ("sat", name, "sat_refit")
         if name != "hlda":
             systems[name] = system("hlda", name)
         systems[f"{name}_mpe"] = system(name, "mpe")
         systems[f"{name}_mmi"] = system(name, "mmi")
-        systems[f"{name}_sat"] = system(name, *sat)
+        # Diagonal mixtures are cheap to grow again, on a new tree. Another family's are trained further.
+        systems[f"{name}_sat"] = system(name, "sat" if name == "hlda" else "sat_refit")
         systems[f"{name}_sat_mpe"] = system(f"{name}_sat", "mpe")
-        # SAT's updates are ML and would undo MPE, so MPE follows again, on the adapted frames.
-        systems[f"{name}_mpe_sat"] = system(f"{name}_mpe", *sat, "mpe")
+        systems[f"{name}_mpe_sat"] = system(f"{name}_mpe", "sat_keep")
     systems.sat_spam = system("hlda_sat", "spam")
     systems.hlda_mllr = system("hlda", "mllr")
     systems.hlda_sat_mllr = system("hlda_sat", "mllr")
@@ -125,6 +134,6 @@ def get_config() -> ConfigDict:
     systems.single_mpe = system("single", "mpe")
     for prefix, ml in [("", "hlda"), ("single_", "single"), ("hlda_sat_", "hlda_sat"), ("spam_", "spam")]:
         _add_varying(systems, prefix, ml)
-    systems.schedule = system("hlda_mpe_sat", "direct_fmpe_pmpe")
-    config.schedule = ("mono", "tri", "hlda", "hlda_mpe", "hlda_mpe_sat", "schedule")
+    systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
+    config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
     return config

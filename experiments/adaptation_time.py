@@ -20,12 +20,12 @@ _SECONDS = flags.DEFINE_list("seconds", "3,8,15,30,120,600", "The amounts of spe
 
 
 def main(_: list[str]) -> None:
+    from experiments.plots import plot_lines
     from jaxpmm import load_config, score
     from jaxpmm._src import ragged
-    from jaxpmm._src.recipes import config, run
     from jaxpmm._src.recogniser import finders, outputs, passes
     from jaxpmm._src.recogniser.system import branches_of
-    from jaxpmm._src.report.plots import plot_lines
+    from jaxpmm._src.runtime import config, run
 
     plan = config.plan_of(load_config("librispeech", {"corpus.root": _ROOT.value}))
     experiment = run.Experiment(plan, run.context_of(plan, pathlib.Path(_WORKDIR.value, "cache")))

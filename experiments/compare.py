@@ -11,7 +11,7 @@ from absl import app, flags
 
 import jaxpmm
 from jaxpmm._src.report.tables import text_table
-from jaxpmm._src.search import significance
+from jaxpmm._src.scoring import significance
 
 _SET = flags.DEFINE_string("set", "dev", "The set whose hypotheses are compared.")
 

@@ -11,14 +11,14 @@ import pathlib
 import numpy as np
 from absl import app, flags
 
+from experiments import plots
 from jaxpmm._src.data.inputs import read_inputs
 from jaxpmm._src.hmm.tree import KINDS
+from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm._src.precision.statistics import covariances
 from jaxpmm._src.recogniser import finders, passes
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.graphs import Graphs
-from jaxpmm._src.report import plots
-from jaxpmm._src.search import accuracy, paths
 from jaxpmm._src.varying import splines as spline_model
 
 _MODEL = flags.DEFINE_string("model", "", "A system's folder.")

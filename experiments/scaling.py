@@ -27,17 +27,17 @@ def _measure(root: str, workdir: str, name: str, copies: int) -> str:
     launch.prepare()
     import jax
 
-    from jaxpmm import load_config, precision
-    from jaxpmm._src.recipes import config, run
-    from jaxpmm._src.recipes.trainer import Trainer
+    from jaxpmm import load_config, precision, steps
+    from jaxpmm._src.runtime import config, run, stages
+    from jaxpmm._src.training.rows import rows_of
 
     plan = config.plan_of(load_config("librispeech", {"corpus.root": root}))
     experiment = run.Experiment(plan, run.context_of(plan, pathlib.Path(workdir, "cache")))
     stage = [experiment.stages(system) for system in plan.lineage([name])][-1][-1]
     with tempfile.TemporaryDirectory(dir=workdir) as folder:
-        trainer = Trainer(experiment.context, pathlib.Path(folder), stage)
+        system, data = stages.resumed(experiment.context, stage.folder.name, pathlib.Path(folder))
         if not copies:
-            stats, mixtures = trainer.stats(full=True)[0], stage.system.mixtures
+            stats, mixtures = steps.statistics(system, data, full=True)[0], stage.system.mixtures
             floor, owners = (
                 precision.variance_floor(stats),
                 {"states": mixtures.states, "num_states": mixtures.num_states},
@@ -47,17 +47,17 @@ def _measure(root: str, workdir: str, name: str, copies: int) -> str:
             jax.block_until_ready(precision.update(gaussians, stats, floor))
             seconds = time.perf_counter() - start
             return f"One SPAM update of {len(gaussians.means)} Gaussians at order 80, compiled too: {seconds:.1f} s"
-        trainer.use(trainer.items() * copies)
-        trainer.rows(trainer.chunks[0])
+        data = data.of([*data.items] * copies)
+        rows_of(system, data)
         start = time.perf_counter()
-        trainer.realign()
+        data = steps.realigned(system, data)
         aligning, times = time.perf_counter() - start, []
         for _ in range(4):
             start = time.perf_counter()
-            trainer.iterate(0.1)
+            system, _ = steps.iterate(system, data)
             times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    hours = trainer.num_frames / 360_000
+    hours = data.num_frames / 360_000
     return f"{hours:.1f} hours: alignment {aligning:.1f} s, iteration {min(times):.2f} s, peak {peak:.2f} GB"
 
 

@@ -1,4 +1,4 @@
-"""Pure functions on arrays, which work under `jit` and `vmap`. The updates are in `jaxpmm.precision`."""
+"""Densities and statistics of Gaussians, as pure functions; and some names of `jaxpmm.hmm` and `.discriminative`."""
 
 from jaxpmm._src.discriminative.lattice_weights import mpe_weights
 from jaxpmm._src.discriminative.lattice_weights import posteriors as arc_posteriors

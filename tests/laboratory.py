@@ -14,7 +14,9 @@ from jaxpmm._src.data.options import CorpusOptions
 SMALL = {
     "front.vtln": False,
     "front.normalise": "mean",
-    "spam.family.keep_diagonal": False,
+    "spam.extra_dimensions": 0,
+    "spam.size": 1.0,
+    "spam.family.learn_basis": False,
     "features.num_ceps": 8,
     "mono.iterations": 6,
     "mono.gaussians": 100,

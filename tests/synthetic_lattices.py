@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxpmm._src.hmm.labels import Labels
-from jaxpmm._src.search.lattice import Lattice
+from jaxpmm._src.lattices.lattice import Lattice
 
 NUM_STATES = 6
 STEPS = (1, 2, 3, 3)  # Of each phone; the first is silence.

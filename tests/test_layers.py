@@ -6,15 +6,18 @@ import pathlib
 import jaxpmm
 
 LAYERS = [
-    {"errors", "arrays", "ragged", "threads", "devices", "progress", "storage"},
+    {"errors", "arrays", "backend", "ragged", "threads", "devices", "progress", "storage"},
     {"data", "features"},
     {"gaussians"},
     {"precision", "hmm"},
     {"discriminative"},
     {"adaptation", "varying"},
-    {"search"},
+    {"graphs", "lattices", "scoring"},
+    {"decoding"},
     {"recogniser", "estimators"},
-    {"recipes"},
+    {"training"},
+    {"steps"},
+    {"runtime"},
     {"report"},
     {"cli"},
 ]

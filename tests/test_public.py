@@ -17,6 +17,15 @@ ROOT = pathlib.Path(__file__).parents[1]
 PUBLIC = {
     "jaxpmm": "HMM InputError Mixture Recogniser Span Speakers Transcript empty_config fit_hmm fit_mixture load_config"
     " run score step sweep system write_report",
+    "jaxpmm.adaptation": "TransformStats apply_transform cmllr cmllr_stats mllr mllr_stats mllr_variance"
+    " variance_stats",
+    "jaxpmm.discriminative": "Competitors Criterion Weights arc_posteriors arc_weights best_rival ebw_update"
+    " ebw_weights expected_accuracy i_smooth log_total mpe_weights register_criterion",
+    "jaxpmm.features": "FeatureOptions cepstra deltas mel_spectrum splice",
+    "jaxpmm.hmm": "Graph Posteriors forward_backward viterbi",
+    "jaxpmm.steps": "Data Report System iterate realigned register_step statistics updated",
+    "jaxpmm.varying": "Gradient Splines Trajectory TrajectoryOptions flat_splines log_densities shift_and_scale"
+    " spline_log_densities static_stats trajectory_gradient trajectory_of trajectory_step update_splines",
     "jaxpmm.functional": "Graph Posteriors arc_posteriors diagonal_stats forward_backward full_stats log_densities"
     " mpe_weights projected_stats viterbi",
     "jaxpmm.io": "format_ctm format_json format_text read_ark read_htk read_transcripts write_ark"
@@ -36,19 +45,12 @@ def test_public_names(name):
     assert all(getattr(module, member).__doc__ for member in module.__all__)
 
 
-def keys_of(tree, prefix=""):
-    return [
-        name
-        for key, value in tree.items()
-        for name in (keys_of(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key])
-    ]
-
-
 def interface():
     """The arguments of each public callable, the flags of each command, and the keys of each step and config."""
     import jaxpmm
     from jaxpmm._src.cli.main import COMMANDS
-    from jaxpmm._src.recipes.steps import KINDS
+    from jaxpmm._src.runtime.config import flattened
+    from jaxpmm._src.steps.registry import KINDS
 
     arguments = {}
     for module, names in PUBLIC.items():
@@ -58,8 +60,8 @@ def interface():
             for suffix, member in [("", value), *((f".{key}", method) for key, method in methods if key[0] != "_")]:
                 arguments[f"{module}.{name}{suffix}"] = list(inspect.signature(member).parameters)
     names = {f"command {name}": list(command.flags) for name, command in COMMANDS.items()}
-    names |= {f"step {kind}": keys_of(jaxpmm.step(kind).to_dict()) for kind in KINDS}
-    names["config"] = keys_of(jaxpmm.empty_config().to_dict())
+    names |= {f"step {kind}": list(flattened(jaxpmm.step(kind).to_dict())) for kind in KINDS}
+    names["config"] = list(flattened(jaxpmm.empty_config().to_dict()))
     for name in ("an4", "custom", "demo", "digits", "librispeech"):
         config = jaxpmm.load_config(name)
         names[f"steps of {name}"], names[f"systems of {name}"] = list(config), list(config.systems)
@@ -87,7 +89,7 @@ def test_the_readme_example_raises_its_likelihood(capsys):
 
 
 def test_the_config_example_is_valid(tmp_path):
-    from jaxpmm._src.recipes.config import load_config, plan_of
+    from jaxpmm._src.runtime.config import load_config, plan_of
 
     (tmp_path / "mine.py").write_text(
         re.search(r"```python\n(.*?)```", (ROOT / "docs/configs.md").read_text(), re.DOTALL)[1]
@@ -100,6 +102,12 @@ def test_the_index_of_equations_names_real_functions():
     assert len(named) > 40
     for package, module, name in named:
         assert callable(operator.attrgetter(name)(importlib.import_module(f"jaxpmm._src.{package}.{module}")))
+
+
+def test_the_reference_is_that_of_the_source():
+    from experiments import reference
+
+    assert (ROOT / "docs/reference.md").read_text() == reference.page(), "run python -m experiments.reference"
 
 
 def test_links_between_pages_lead_somewhere():

@@ -1,14 +1,15 @@
 """Small synthetic lexicons, trees and language models, with brute-force oracles."""
 
 import dataclasses
+import gzip
 import itertools
 
 import numpy as np
 
 from jaxpmm._src.data.types import Pronunciation
+from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm import tying
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
-from jaxpmm._src.search.dictionary import Dictionary
 
 SPELLINGS = {"A": ["a"], "AB": ["a b", "a c b"], "BEE": ["b"], "B": ["b"], "CAB": ["c a b"]}
 
@@ -69,3 +70,16 @@ def timings(states, scores, loops):
         path = np.repeat(states, durations)
         transitions = (durations - 1) @ np.log(loops[states]) + np.log(1 - loops[states]).sum()
         yield path, scores[np.arange(len(scores)), path].sum() + transitions
+
+
+def write_arpa(path, lm):
+    """Writes an ARPA file, gzipped if its name ends in `.gz`."""
+    lines = ["\\data\\"] + [f"ngram {order}={len(grams)}" for order, grams in enumerate(lm.grams, 1)]
+    for order, (grams, *weights) in enumerate(zip(lm.grams, lm.log_probabilities, lm.backoffs), 1):
+        lines += ["", f"\\{order}-grams:"]
+        scores, backoffs = (np.maximum(w.astype(np.float64) / np.log(10), -99).tolist() for w in weights)
+        for gram, score, backoff in zip(grams.tolist(), scores, backoffs):
+            entry = f"{score:.9g}\t{' '.join(lm.words[word] for word in gram)}"
+            lines.append(f"{entry}\t{backoff:.9g}" if backoff else entry)
+    data = "\n".join([*lines, "", "\\end\\", ""]).encode()
+    path.write_bytes(gzip.compress(data, 6, mtime=0) if path.name.endswith(".gz") else data)

@@ -40,7 +40,7 @@ def _kaldi_mixture(means: np.ndarray, precisions: np.ndarray) -> Any:
 
 def score_on_host() -> Work:
     from jaxpmm._src import threads
-    from jaxpmm._src.search import scorer
+    from jaxpmm._src.decoding import scorer
 
     means, precisions, frames, _ = _data(SCORED)
     model, tiles = scorer.HostModel(_model(means, precisions)), np.split(frames, SCORED // scorer.TILE)

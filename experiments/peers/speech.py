@@ -40,11 +40,12 @@ def features_with_kaldi() -> Work:
 def _problem(model: str, speech: str) -> tuple[Any, Any, list[np.ndarray], Callable[[list[list[int]]], np.ndarray]]:
     """A system, its graph, the scores of some utterances, and a function from their word indices to a WER."""
     from jaxpmm._src.data.inputs import read_inputs
+    from jaxpmm._src.decoding import scorer
     from jaxpmm._src.recogniser import passes
     from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
     from jaxpmm._src.recogniser.graphs import Graphs
     from jaxpmm._src.recogniser.system import Speaker
-    from jaxpmm._src.search import scorer, scoring
+    from jaxpmm._src.scoring import scoring
 
     stored = FORMAT.load(pathlib.Path(model, MODEL_FILE))
     system, utterances = stored["model"], read_inputs([speech])[:12]
@@ -73,9 +74,9 @@ def _options(system: Any, wide: bool) -> Any:
 
 def search(model: str, speech: str, wide: bool) -> Work:
     """On one core. Returns the WER or, if `wide`, the tied state of every frame of two utterances."""
-    from jaxpmm._src.search import paths
-    from jaxpmm._src.search.decoder import Decoder
-    from jaxpmm._src.search.scorer import given_scores
+    from jaxpmm._src.decoding.decoder import Decoder
+    from jaxpmm._src.decoding.scorer import given_scores
+    from jaxpmm._src.lattices import paths
 
     system, graph, scores, wer = _problem(model, speech)
     decoder, options = Decoder(graph, system.tree.labels, system.loops), _options(system, wide)
@@ -95,7 +96,7 @@ def search_with_kaldi(model: str, speech: str, wide: bool) -> Work:
     import kaldi_decoder
     import kaldifst
 
-    from jaxpmm._src.search import peer
+    from experiments.peers import kaldi_graph as peer
 
     system, graph, scores, wer = _problem(model, speech)
     options = _options(system, wide)

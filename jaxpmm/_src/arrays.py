@@ -1,10 +1,14 @@
 """Array types and small helpers that every layer uses."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxpmm._src import threads
 
 # A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
 Array = Any
@@ -38,3 +42,21 @@ def bucket(size: int, least: int = 1) -> int:
     """Rounds up to 2^k or 1.5 * 2^k, so that padded shapes are few and little is wasted."""
     power = 1 << max(max(size, least) - 1, 0).bit_length()
     return power * 3 // 4 if power >= 4 and power * 3 // 4 >= max(size, least) else power
+
+
+def padded(array: np.ndarray, shape: int | tuple[int, ...], fill: float = 0) -> np.ndarray:
+    """The array, filled out to `shape` along its leading axes."""
+    sizes = (*np.atleast_1d(shape), *array.shape[np.size(shape) :])
+    return np.pad(array, [(0, size - own) for size, own in zip(sizes, array.shape)], constant_values=fill)
+
+
+def tiled(kernel: Callable[..., Array], size: int, *arrays: np.ndarray) -> np.ndarray:
+    """A row-wise `kernel` of arrays [T, ...], run `size` rows at a time, so that T never causes a compilation."""
+    count = len(arrays[0])
+
+    def one(start: int) -> np.ndarray:
+        rows = np.arange(start, start + size)  # The last tile is filled with the last row.
+        tile = [x.take(rows, 0, mode="clip") if count else padded(x, size) for x in arrays]
+        return np.asarray(kernel(*tile))[: count - start]
+
+    return np.concatenate(list(threads.imap(one, range(0, max(count, 1), size))))

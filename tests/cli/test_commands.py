@@ -11,11 +11,11 @@ import praatio.textgrid
 import pytest
 import soundfile
 import soxr
+from toys import write_arpa
 
 import jaxpmm
 from jaxpmm._src.cli import launch
 from jaxpmm._src.cli.main import main
-from jaxpmm._src.data.arpa import write_arpa
 from jaxpmm._src.data.ngram import estimate_ngram
 
 pytestmark = pytest.mark.xdist_group("lab")
@@ -68,6 +68,11 @@ def test_a_mistake_gets_one_message(call, tmp_path, monkeypatch, words, message)
     monkeypatch.chdir(tmp_path)
     errors = call(*words.split(), status=1)
     assert message in errors and errors.startswith("jaxpmm: error: ") and not list(tmp_path.glob("x/cache/*-*"))
+
+
+def test_config_prints_systems_and_keys(call):
+    lines = call("config", "--config=demo", "--config.mpe.tau=7").splitlines()
+    assert ["hlda_mpe", "hlda", "mpe"] in [line.split() for line in lines] and "mpe.tau = 7.0" in lines
 
 
 def test_validate_and_run_name_a_word_with_no_phones(lab, call, tmp_path, capsys):

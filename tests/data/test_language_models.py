@@ -4,8 +4,9 @@ import math
 import chex
 import numpy as np
 import pytest
+from toys import write_arpa
 
-from jaxpmm._src.data.arpa import read_arpa, write_arpa
+from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.ngram import estimate_ngram, uniform_loop
 from jaxpmm._src.data.problems import Problems
 from jaxpmm._src.errors import InputError

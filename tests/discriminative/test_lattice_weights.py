@@ -7,15 +7,25 @@ import scipy.special
 from synthetic_lattices import incidence, random_lattice
 
 from jaxpmm._src.discriminative import lattice_weights
-from jaxpmm._src.search import criteria, paths
+from jaxpmm._src.lattices import host_criteria, paths
+from jaxpmm.discriminative import Competitors, Criterion
 
 LATTICES = [random_lattice(seed, nodes=4 + seed, extra=3 * seed) for seed in range(4)]
-CRITERION = criteria.Criterion("mpe", 0.5)
+
+
+def on_host(lattice, scores, accuracies):
+    arcs = lattice.source, lattice.target, lattice.word
+    return host_criteria.arc_weights(Criterion("mpe"), Competitors(*arcs, scores, accuracies, 0.0, lattice.word))
 
 
 def padded(lattice, size=20):
     """Source, target, scores and accuracies. Any numbers serve as accuracies."""
-    columns = lattice.source, lattice.target, CRITERION.scores(lattice), np.cos(np.arange(len(lattice.source)))
+    columns = (
+        lattice.source,
+        lattice.target,
+        0.5 * lattice.acoustic.astype(float) + lattice.graph,
+        np.cos(np.arange(len(lattice.source))),
+    )
     fills = 0, 0, -np.inf, 0
     return [np.pad(a, (0, size - len(a)), constant_values=fill) for a, fill in zip(columns, fills, strict=True)]
 
@@ -30,7 +40,7 @@ def by_recursion(source, target, scores, accuracies):
 
 
 def by_autodiff(source, target, scores, accuracies):
-    gradient = jax.value_and_grad(lambda scores: lattice_weights.log_total(source, target, scores))
+    gradient = jax.value_and_grad(lambda scores: lattice_weights.log_total.fun(source, target, scores))
     (total, posteriors), (mean, weights) = jax.jvp(gradient, (scores,), (accuracies,))
     return total, posteriors, weights, mean
 
@@ -46,7 +56,7 @@ def test_recursion_autodiff_host_and_enumeration_agree():
         mean = p @ taken @ accuracies
         expected = scipy.special.logsumexp(taken @ scores), p @ taken, (p * (taken @ accuracies - mean)) @ taken, mean
         posteriors, total = paths.arc_posteriors(lattice, scores)
-        host = criteria.arc_weights(CRITERION, lattice, accuracies, lattice)
+        host = on_host(lattice, scores, accuracies)
         chex.assert_trees_all_close((total, posteriors, host.arcs, host.objective), expected, atol=1e-10)
         ours = found[0][i], found[1][i, :size], found[2][i, :size], found[3][i]
         chex.assert_trees_all_close(ours, expected, atol=1e-10)
@@ -58,7 +68,7 @@ def test_float32_holds_with_the_scores_of_a_long_utterance():
     source, target, scores, accuracies = padded(lattice, 512)
     scores -= 5 * (lattice.times[target] - lattice.times[source])
     weights, mean = jax.jit(lattice_weights.mpe_weights)(source, target, scores, accuracies)
-    host = criteria.arc_weights(CRITERION, lattice, accuracies[:499], lattice)
+    host = on_host(lattice, scores[:499], accuracies[:499])
     assert weights.dtype == np.float32
     chex.assert_trees_all_close((weights[:499], mean), (host.arcs, host.objective), atol=5e-3)
 

@@ -1,11 +1,14 @@
 import concurrent.futures
 
+import chex
+import jax
 import kaldi_native_fbank as knf
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
 
+from jaxpmm import features
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.features import cepstra, spectrum
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -122,3 +125,19 @@ def test_a_bad_option_is_named(name, value):
 def test_bad_audio_is_refused(samples, rate, warp, cause):
     with pytest.raises(InputError, match=cause):
         cepstra.extract(samples, rate, FeatureOptions(), warp)
+
+
+@pytest.mark.parametrize("kind", ["mfcc", "plp"])
+def test_the_pure_functions_give_the_same_under_jit_vmap_and_grad(kind):
+    options = features.FeatureOptions(kind, dither=0.0)
+    samples = np.random.default_rng(0).normal(0, 1000, (2, 2000)).astype("f")
+
+    def pure(samples):
+        return features.deltas(features.cepstra(features.mel_spectrum(samples, 8000, options), 8000, options), 1)
+
+    found, statics = jax.jit(jax.vmap(pure))(samples), np.stack([cepstra.extract(x, 8000, options) for x in samples])
+    chex.assert_trees_all_close(found[..., :13], statics, atol=2e-3)
+    chex.assert_trees_all_close(found[0, 5, 13:], np.polyfit(np.arange(5), statics[0, 3:8], 1)[0], atol=2e-3)
+    # A gain moves only C0, by the logarithm of the power (or of its cube root, for PLP).
+    slope = jax.jit(jax.jacrev(lambda gain: pure(gain * samples[0])[3, :13]))(1.0)
+    chex.assert_trees_all_close(slope, np.eye(13)[0] * (2 * 23**0.5 if kind == "mfcc" else 2 / 3), atol=2e-3)

@@ -7,12 +7,12 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from jaxpmm._src.decoding.scorer import TILE, HostModel, best_frame_scores, score_pairs
 from jaxpmm._src.gaussians import dense, direct, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.precision.stc import STC
-from jaxpmm._src.search.scorer import TILE, HostModel, best_frame_scores, score_pairs
 
 RNG = np.random.default_rng(0)
 D, STATES = 3, np.array([2, 0, 0, 1, 2, 2, 2, 2, 0, 1], np.int32)

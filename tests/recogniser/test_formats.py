@@ -11,10 +11,10 @@ import pytest
 
 import jaxpmm
 from jaxpmm._src import storage
-from jaxpmm._src.recipes import workspace
-from jaxpmm._src.recipes.context import Trained
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
-from jaxpmm._src.search.scoring import score_files
+from jaxpmm._src.runtime import workspace
+from jaxpmm._src.runtime.stages import Stage
+from jaxpmm._src.scoring.scoring import score_files
 
 # A model and a work folder of format 1, from synthetic speech. Never replace them: add a folder for a new format.
 STORED = pathlib.Path(__file__).parent / "stored" / "1"
@@ -35,7 +35,7 @@ def test_a_work_folder_of_format_1_opens_whole(folder):
     work = folder / "workdir"
     with workspace.claim(work):
         (stage,) = work.glob("cache/flat_start-*")
-        assert Trained.load(stage).system.num_gaussians == 60
+        assert Stage.load(stage).system.num_gaussians == 60
         assert all(FORMAT.load(path) is not None for path in work.rglob("*.safetensors"))
     stored = json.loads((work / "results.json").read_text())["systems"]["mono"]["sets"]["test"]
     assert score_files(work / "references" / "test.txt", work / "mono" / "test.hyp").errors == stored["errors"]

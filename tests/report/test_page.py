@@ -14,7 +14,7 @@ from scipy import stats
 
 from jaxpmm._src import errors
 from jaxpmm._src.report import page
-from jaxpmm._src.search import scoring
+from jaxpmm._src.scoring import scoring
 
 SCRIPT = "<script>document.title='ran'</script>"
 IMAGE = '"><img/src=x>'
@@ -167,7 +167,7 @@ def test_missing_or_damaged_results_are_an_input_error(tmp_path, content):
 
 def test_importing_needs_neither_jax_nor_matplotlib():
     program = """import sys
-from jaxpmm._src.report import page, plots, tables, tensorboard, transcripts
+from jaxpmm._src.report import page, tables, tensorboard, transcripts
 print(sorted({"jax", "matplotlib"} & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 

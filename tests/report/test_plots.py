@@ -3,8 +3,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from experiments import plots
 from jaxpmm._src import errors
-from jaxpmm._src.report import plots
 
 
 def texts(path):

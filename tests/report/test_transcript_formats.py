@@ -6,8 +6,8 @@ import pytest
 from praatio import textgrid
 
 from jaxpmm._src import errors
+from jaxpmm._src.data.timed import Span, Transcript
 from jaxpmm._src.report import transcripts
-from jaxpmm._src.search.transcript import Span, Transcript
 
 WORDS = (Span('"hi",', 1.0, 1.25, np.float32(0.9)), Span("<script>é", 1.5, 2.0))
 SPOKEN = Transcript("u1", "s", WORDS, (Span("HH", 1.0, 1.1), Span("AY", 1.1, 1.25)), 0.5, 2.5, recording="tape")

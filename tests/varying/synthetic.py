@@ -9,9 +9,10 @@ import numpy as np
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.stc import STC
-from jaxpmm._src.varying import centroids, trajectory
+from jaxpmm._src.varying import centroids, gradient, scaled, trajectory
 
 DIMENSION, FRAMES = 3, 240
 OFFSETS = np.array([0, 4, 4, 100, FRAMES])
@@ -132,3 +133,16 @@ def occupancies(mixtures, shifted, scale, weighted):
     total = np.zeros((len(shifted), len(STATES)))
     np.add.at(total, weighted.frames, weighted.weights[:, None] * shares / shares.sum(1, keepdims=True))
     return total
+
+
+def static_update(mixtures, sums, floor, approximate=False, min_count=None):
+    """The ML update of the means, coefficients and weights."""
+    stats = scaled.ml_stats(mixtures.gaussians, sums, approximate)
+    gaussians, info = update.update(mixtures.gaussians, stats, floor, min_count=min_count)
+    log_weights = update.update_weights(stats.count, mixtures.states, mixtures.num_states, LIVE)
+    return dataclasses.replace(mixtures, gaussians=gaussians, log_weights=log_weights), info
+
+
+def direct_gradient(path, mixtures, frames, offsets, rows, signed):
+    model = scaled.varying_model(mixtures, path.scaled)
+    return gradient.projection_gradient(path, model, frames, offsets, [(signed, model.parameters)], (None, rows))

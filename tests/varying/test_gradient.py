@@ -11,10 +11,12 @@ from varying.synthetic import (
     LIVE,
     OFFSETS,
     dense_rows,
+    direct_gradient,
     log_densities,
     newton,
     occupancies,
     random_trajectory,
+    static_update,
     system,
 )
 
@@ -29,12 +31,11 @@ def two_pass(path, mixtures, frames, reference, signed, floor=FLOOR, approximate
         model = scaled.varying_model(mixtures, path.scaled, True)
         sums, _ = pairs.accumulate(model, rows, reference)
         if iteration < iterations:
-            mixtures = scaled.static_update(mixtures, sums, floor, approximate, min_count)[0]
+            mixtures = static_update(mixtures, sums, floor, approximate, min_count)[0]
     signed_sums, _ = pairs.accumulate(model, rows, signed)
-    cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, floor, path.scaled, approximate, min_count)
-    return mixtures, gradient.projection_gradient(
-        path, mixtures, frames, OFFSETS, None, rows, signed, reference, cotangent
-    )
+    cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, floor, approximate, min_count)
+    terms = [(signed, model.parameters), (reference, cotangent)]
+    return mixtures, gradient.projection_gradient(path, model, frames, OFFSETS, terms, (None, rows))
 
 
 def by_autodiff(path, mixtures, frames, reference, signed, floor=FLOOR, approximate=False, min_count=0):
@@ -108,7 +109,7 @@ def test_the_direct_gradient_equals_autodiff_with_floored_scales_and_adds_over_c
         part = slice(offsets[0], offsets[-1])
         kept = signed.where((signed.frames >= part.start) & (signed.frames < part.stop))
         kept = kept._replace(frames=kept.frames - part.start)
-        return gradient.projection_gradient(path, mixtures, frames[part], offsets - part.start, None, rows[part], kept)
+        return direct_gradient(path, mixtures, frames[part], offsets - part.start, rows[part], kept)
 
     result = chunk(OFFSETS[:4]) + chunk(OFFSETS[3:])
     assert_same(result.total, by_autodiff(path, mixtures, frames, None, signed))
@@ -133,7 +134,7 @@ def test_the_kernels_lower_for_accelerators(name):
     rows, features = np.ones((5, 6), np.float32), model.parameters
     for traced in (
         scaled.varying_model.trace(mixtures, True, True),
-        gradient.statistics_cotangent.trace(mixtures, features, features, FLOOR, True, False, None),
-        gradient.pull_back_kernel.trace(model.expand, rows, 0, features),
+        gradient.statistics_cotangent.trace(mixtures, features, features, FLOOR, False, None),
+        gradient.pull_back_kernel.trace(model.expand, 0, rows, features),
     ):
         assert "callback" not in traced.lower(lowering_platforms=("tpu", "cuda")).as_text()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from varying.synthetic import FLOOR, LIVE, OFFSETS, log_densities, occupancies, random_trajectory, system
+from varying.synthetic import FLOOR, LIVE, OFFSETS, log_densities, occupancies, random_trajectory, static_update, system
 
 from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.errors import InputError
@@ -79,7 +79,7 @@ def test_the_diagonal_update_is_the_papers(approximate):
     mixtures, rows, reference, _ = varied("diagonal")
     shifted, scale = np.split(rows, 2, 1)
     sums, _ = pairs.accumulate(scaled.varying_model(mixtures, True, True), rows, reference)
-    new = scaled.static_update(mixtures, sums, FLOOR, approximate)[0].gaussians
+    new = static_update(mixtures, sums, FLOOR, approximate)[0].gaussians
     weights = occupancies(mixtures, shifted, scale, reference)[:, LIVE, None]
     emphasis = weights * (1 if approximate else scale[:, None] ** 2)
     means = (emphasis * shifted[:, None]).sum(0) / emphasis.sum(0)
@@ -93,7 +93,7 @@ def test_the_structured_update_raises_the_likelihood():
     totals = []
     for _ in range(4):
         sums, total = pairs.accumulate(scaled.varying_model(mixtures, True, True), rows, reference)
-        mixtures = scaled.static_update(mixtures, sums, FLOOR)[0]
+        mixtures = static_update(mixtures, sums, FLOOR)[0]
         totals.append(total)
     assert totals[1] > totals[0] + 1 and np.diff(totals).min() > -1e-3
 

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import optax
 import pytest
-from varying.synthetic import FRAMES, OFFSETS, random_trajectory, system
+from varying.synthetic import FRAMES, OFFSETS, direct_gradient, random_trajectory, system
 
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.varying import scaled, trajectory
-from jaxpmm._src.varying.gradient import Gradient, projection_gradient
+from jaxpmm._src.varying.gradient import Gradient
 from jaxpmm._src.varying.step import StepOptions, make_optimiser, step
 
 ACOUSTIC_SCALE = 0.1
@@ -23,7 +23,7 @@ def mutual_information(path):
     scores = pairs.score(scaled.varying_model(mixtures, True, True), rows, everything).reshape(FRAMES, 2)
     log_posteriors, truth = np.asarray(jax.nn.log_softmax(ACOUSTIC_SCALE * scores)), np.eye(2)[reference.states]
     signed = Pairs(everything.frames, everything.states, (truth - np.exp(log_posteriors)).ravel().astype(np.float32))
-    gradient = projection_gradient(path, mixtures, frames, OFFSETS, None, rows, signed)
+    gradient = direct_gradient(path, mixtures, frames, OFFSETS, rows, signed)
     return (truth * log_posteriors).sum() / FRAMES, gradient
 
 

@@ -37,6 +37,13 @@ def diagonal_stand_in(gaussians: Gaussians, scheme: str) -> Gaussians:
     return Gaussians(Diagonal(), gaussians.means, coefficients, basis, jnp.zeros_like(gaussians.groups))
 
 
+def basis_matrices(gaussians: Gaussians) -> Array | None:
+    """The matrices of all G bases, [G * n, d, d]; None for one diagonal basis."""
+    if isinstance(gaussians.family, Diagonal) and len(gaussians.basis) == 1:
+        return None
+    return jnp.concatenate(jax.vmap(gaussians.family.matrices)(gaussians.basis))
+
+
 _expected_statistics = jax.jit(cmllr.expected_statistics)
 
 
@@ -60,11 +67,7 @@ class Prepared:
 
     @functools.cached_property
     def matrices(self) -> Array | None:
-        """The matrices of all G bases, [G * n, d, d]; None for one diagonal basis."""
-        family, basis = self.gaussians.family, self.gaussians.basis
-        if isinstance(family, Diagonal) and len(basis) == 1:
-            return None
-        return jax.vmap(family.matrices)(basis).reshape(-1, self.dimension, self.dimension)
+        return basis_matrices(self.gaussians)
 
     def prior(self, means: np.ndarray) -> TransformStats:
         """`cmllr.expected_statistics` with these means [M, d], of components drawn evenly by weight."""

@@ -36,7 +36,7 @@ def align(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
     from jaxpmm._src.data.transcripts import read_transcripts
-    from jaxpmm._src.search.scoring import score_files
+    from jaxpmm._src.scoring.scoring import score_files
 
     speakers = (
         {key: " ".join(words) for key, words in read_transcripts(options.utt2spk).items()} if options.utt2spk else None
@@ -48,7 +48,7 @@ def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
 def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
     from jaxpmm._src.data.corpus import check_corpus
     from jaxpmm._src.errors import InputError
-    from jaxpmm._src.recipes.config import load_config, plan_of
+    from jaxpmm._src.runtime.config import load_config, plan_of
 
     plan = plan_of(load_config(options.config, overrides))
     plan.lineage([*plan.schedule, *plan.systems])
@@ -59,6 +59,19 @@ def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> i
     errors = sum(problem.severity == "error" for problem in problems)
     print(f"{errors} error(s), {len(problems) - errors} warning(s)")
     return int(errors > 0)
+
+
+def config(options: flags.FlagValues, _: list[str], overrides: Overrides) -> None:
+    from jaxpmm._src.report.tables import text_table
+    from jaxpmm._src.runtime.config import flattened, load_config, plan_of
+
+    loaded = load_config(options.config, overrides)
+    systems, values = plan_of(loaded).systems.items(), loaded.to_dict()
+    rows = [
+        {"system": name, "parent": up or None, "steps": ", ".join(s.name for s in own)} for name, (up, own) in systems
+    ]
+    print(text_table(rows))
+    print("\n".join(f"{key} = {value!r}" for key, value in flattened(values).items() if not key.startswith("systems.")))
 
 
 def report(_: flags.FlagValues, paths: list[str], __: Overrides) -> None:

@@ -20,7 +20,7 @@ class Command(NamedTuple):
 
 _MANY = range(1, sys.maxsize)
 _CLUSTER = ("coordinator", "num_processes", "process_id", "distributed")
-_INPUT = ("model", "format", "output", "channel", "allow_pipes", "conditioning")
+_INPUT = ("model", "definitions", "format", "output", "channel", "allow_pipes", "conditioning")
 COMMANDS = {
     "run": Command(
         "--config=NAME|FILE --workdir=DIR [--systems=a,b|all] [--config.KEY=VALUE]",
@@ -55,11 +55,14 @@ COMMANDS = {
         ("config", "workdir", "systems", "cache", "job", "num_jobs"),
         range(1),
     ),
+    "config": Command(
+        "--config=NAME|FILE [--config.KEY=VALUE]", "Print a config's systems and keys.", ("config",), range(1)
+    ),
     "report": Command("DIR", "Write DIR/report.html.", (), range(1, 2)),
 }
 
-_FLAGS = {
-    "config": (flags.DEFINE_string, None, "A named config (demo, an4, librispeech, digits, custom) or a Python file."),
+FLAGS = {
+    "config": (flags.DEFINE_string, None, "A named config, such as demo or custom, or a Python file."),
     "workdir": (flags.DEFINE_string, None, "Where models and results go. Finished stages in it are reused."),
     "systems": (flags.DEFINE_list, None, "The systems to score, or 'all'. The default is the config's schedule."),
     "cache": (
@@ -78,6 +81,7 @@ _FLAGS = {
     "job": (flags.DEFINE_integer, 0, "Which of --num_jobs this is, from 0."),
     "num_jobs": (flags.DEFINE_integer, 1, "The number of jobs that share the sweep's points."),
     "model": (flags.DEFINE_string, None, "A system's folder."),
+    "definitions": (flags.DEFINE_string, None, "The config file that defines the model's family, if it is your own."),
     "format": (flags.DEFINE_string, None, "The output format. The default is the first in the usage line."),
     "output": (flags.DEFINE_string, None, "A folder to write to, in place of standard output."),
     "tier": (flags.DEFINE_string, "words", "What CTM on standard output holds: words or phones."),
@@ -106,7 +110,7 @@ def _help(name: str | None) -> str:
     if name is None:
         lines = [f"  jaxpmm {key:<9}{command.usage}\n{'':18}{command.summary}" for key, command in COMMANDS.items()]
         return "\n".join(["Usage:", *lines, "", "jaxpmm COMMAND --help lists a command's flags."])
-    lines = [f"  --{flag:<16}{_FLAGS[flag][2]}" for flag in COMMANDS[name].flags]
+    lines = [f"  --{flag:<16}{FLAGS[flag][2]}" for flag in COMMANDS[name].flags]
     return "\n".join([f"Usage: jaxpmm {name} {COMMANDS[name].usage}", "", COMMANDS[name].summary, "", *lines])
 
 
@@ -114,7 +118,7 @@ def _parse(name: str, words: Sequence[str]) -> tuple[flags.FlagValues, list[str]
     """A command's flags, its other arguments, and the `--config.KEY=VALUE` overrides."""
     command, values = COMMANDS[name], flags.FlagValues()
     for flag in command.flags:
-        define, default, text = _FLAGS[flag]
+        define, default, text = FLAGS[flag]
         define(flag, default, text, flag_values=values)  # type: ignore[operator]
     overrides, rest, pending = {}, [], list(words)
     while pending:

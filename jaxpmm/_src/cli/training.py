@@ -9,10 +9,10 @@ from absl import flags, logging
 
 from jaxpmm._src import storage
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.recipes import cluster
-from jaxpmm._src.recipes import run as recipes
-from jaxpmm._src.recipes.config import load_config
 from jaxpmm._src.report import tables, tensorboard
+from jaxpmm._src.runtime import run as runtime
+from jaxpmm._src.runtime.config import load_config
+from jaxpmm._src.training import cluster
 
 _HEARTBEAT_SECONDS = 30
 
@@ -35,7 +35,7 @@ def run(options: flags.FlagValues, overrides: dict[str, str]) -> None:
     config = load_config(options.config, overrides)
     _join_cluster(options)
     try:
-        results = recipes.run(config, options.workdir, options.systems, cache=options.cache)
+        results = runtime.run(config, options.workdir, options.systems, cache=options.cache)
     except (cluster.ProcessLostError, InputError, OSError) as error:
         if cluster.size() == 1:
             raise
@@ -48,7 +48,7 @@ def run(options: flags.FlagValues, overrides: dict[str, str]) -> None:
 
 
 def sweep(options: flags.FlagValues, overrides: dict[str, str]) -> int:
-    from jaxpmm._src.recipes.sweep import sweep as run_sweep
+    from jaxpmm._src.runtime.sweep import sweep as run_sweep
 
     config, workdir = load_config(options.config, overrides), pathlib.Path(options.workdir)
     rows = run_sweep(config, workdir, options.systems, job=options.job, num_jobs=options.num_jobs, cache=options.cache)

@@ -8,17 +8,24 @@ from typing import Any
 from absl import flags, logging
 
 from jaxpmm._src import storage
+from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.recogniser import Recogniser, Speakers
 from jaxpmm._src.report import tables
 from jaxpmm._src.report import transcripts as formats
-from jaxpmm._src.search.transcript import Transcript
+from jaxpmm._src.runtime.config import load_config
 
 _WORST_SHOWN = 10
 
 
 def _reading(options: flags.FlagValues) -> dict[str, Any]:
     return {name: options[name].value for name in ("channel", "allow_pipes", "conditioning")}
+
+
+def _recogniser(options: flags.FlagValues, **search: Any) -> Recogniser:
+    if options.definitions:
+        load_config(options.definitions)
+    return Recogniser(options.model, **search)
 
 
 def _emit(options: flags.FlagValues, name: str, text: str) -> None:
@@ -49,7 +56,7 @@ def _lattice_writer(folder: pathlib.Path, form: str, vocabulary: Sequence[str]) 
 def decode(options: flags.FlagValues, inputs: list[str]) -> int:
     form = options.format or "text"
     require_one_of("--format", form, ("text", "ctm", "json"))
-    recogniser = Recogniser(options.model, beam=options.beam, max_active=options.max_active)
+    recogniser = _recogniser(options, beam=options.beam, max_active=options.max_active)
     speakers = Speakers.load(options.speakers) if options.speakers else None
     if options.save_speakers:
         speakers = recogniser.adapt(inputs, **_reading(options))
@@ -78,7 +85,7 @@ def align(options: flags.FlagValues, inputs: list[str]) -> int:
     require_one_of("--tier", options.tier, ("words", "phones"))
     if form == "textgrid" and not options.output:
         raise InputError("--format=textgrid needs --output=DIR")
-    done = Recogniser(options.model).align(inputs, **_reading(options))
+    done = _recogniser(options).align(inputs, **_reading(options))
     good = [transcript for transcript in done if not transcript.problem]
     if form == "textgrid":
         formats.write_textgrids(good, options.output)

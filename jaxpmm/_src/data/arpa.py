@@ -1,13 +1,8 @@
 """Back-off language models in the ARPA format."""
 
-import gzip
 import itertools
 import math
-import os
 import re
-from pathlib import Path
-
-import numpy as np
 
 from jaxpmm._src.data import limits, ngram, spelling, text
 from jaxpmm._src.data.problems import Problems, collecting, listing
@@ -37,19 +32,6 @@ def read_arpa(path: PathLike, lexicon: Lexicon | None = None, problems: Problems
             raise InputError("there is no unigram for </s>, so no sentence could end", path)
         tables[0].setdefault((0,), (-math.inf, 0.0))
     return ngram.from_tables(words, tables)
-
-
-def write_arpa(path: PathLike, lm: NGram) -> None:
-    """Writes an ARPA file, gzipped if its name ends in `.gz`."""
-    lines = ["\\data\\"] + [f"ngram {order}={len(grams)}" for order, grams in enumerate(lm.grams, 1)]
-    for order, (grams, *weights) in enumerate(zip(lm.grams, lm.log_probabilities, lm.backoffs), 1):
-        lines += ["", f"\\{order}-grams:"]
-        scores, backoffs = (np.maximum(w.astype(np.float64) / _LOG_TEN, _NEVER).tolist() for w in weights)
-        for gram, score, backoff in zip(grams.tolist(), scores, backoffs):
-            entry = f"{score:.9g}\t{' '.join(lm.words[word] for word in gram)}"
-            lines.append(f"{entry}\t{backoff:.9g}" if backoff else entry)
-    data = "\n".join([*lines, "", "\\end\\", ""]).encode()
-    Path(path).write_bytes(gzip.compress(data, 6, mtime=0) if os.fspath(path).endswith(".gz") else data)
 
 
 def _sections(lines: list[str], path: PathLike) -> list[list[int]]:

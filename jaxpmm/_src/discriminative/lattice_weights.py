@@ -1,9 +1,4 @@
-"""Arc posteriors and MPE weights as pure functions, for batches of lattices on any back end.
-
-A lattice is three arrays [A]: `source`, `target` and the arcs' scaled log `scores`. Arcs are
-sorted by source, `source < target`, node 0 is the start and the highest node is the end. Padding
-arcs may stand anywhere, and have source 0, target 0 and score -inf.
-"""
+"""Arc posteriors and MPE weights as pure functions, for batches of lattices on any back end."""
 
 import chex
 import jax
@@ -50,8 +45,9 @@ def _occupancies(source: Array, target: Array, shares: Array) -> Array:
     return _propagate(final, target, source, shares, jnp.zeros_like(shares), reverse=True)
 
 
+@jax.custom_jvp
 def log_total(source: Array, target: Array, scores: Array) -> Array:
-    """The log of the total weight of all paths."""
+    """The log of the total weight of all paths. The arcs are as for `mpe_weights`."""
     return _forward(source, target, scores)[jnp.max(target)]
 
 
@@ -66,6 +62,9 @@ def mpe_weights(source: Array, target: Array, scores: Array, accuracies: Array) 
 
     An arc's weight is its posterior times (the mean accuracy of the paths through it, less the mean
     of all paths). With other arc `accuracies` [A], this is MWE or sMBR.
+
+    Arcs [A] are sorted by `source`, and have `source < target` and scaled log `scores`. Node 0 is the start and
+    the highest node is the end. Padding arcs may stand anywhere, and have source 0, target 0 and score -inf.
     """
     shares = _shares(source, target, scores)
     occupancy = _occupancies(source, target, shares)
@@ -75,3 +74,36 @@ def mpe_weights(source: Array, target: Array, scores: Array, accuracies: Array) 
     after = _propagate(zeros, target, source, shares, occupancy[target] * accuracies, reverse=True)
     mean = before[jnp.max(target)]
     return shares * (occupancy[target] * (before[source] + accuracies - mean) + after[target]), mean
+
+
+@jax.custom_jvp
+def expected_accuracy(source: Array, target: Array, scores: Array, accuracies: Array) -> Array:
+    """The mean accuracy of all paths. Its gradient in the scores is `mpe_weights`."""
+    return mpe_weights(source, target, scores, accuracies)[1]
+
+
+log_total.defjvps(None, None, lambda change, _, *arcs: (posteriors(*arcs) * change).sum())
+expected_accuracy.defjvps(
+    None,
+    None,
+    lambda change, _, *arcs: (mpe_weights(*arcs)[0] * change).sum(),
+    lambda change, _, *arcs: (posteriors(*arcs[:3]) * change).sum(),
+)
+
+
+def best_rival(source: Array, target: Array, scores: Array, word: Array, words: Array) -> Array:
+    """The score of the best path whose `word`s [A] do not spell `words` [K], both with 0 for none; or else -inf."""
+    expected = jnp.append(words, 0)
+
+    def step(best: Array, arc: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+        start, end, score, said = arc
+        right, wrong = best[start, :-1], best[start, -1]
+        matched = jnp.where(expected == said, right, -jnp.inf)[:-1]
+        strayed = jnp.maximum(wrong, jnp.where(expected == said, -jnp.inf, right).max())
+        after = jnp.where(said > 0, jnp.hstack([-jnp.inf, matched, strayed]), best[start])
+        return best.at[end].set(jnp.where(after + score > best[end], after + score, best[end])), None
+
+    # For each node, the best path that spells the first k words; and last, the best that has gone astray.
+    initial = jnp.full((len(scores) + 1, len(words) + 2), -jnp.inf, jnp.result_type(scores)).at[0, 0].set(0)
+    ends = jax.lax.scan(step, initial, (source, target, scores, word))[0][jnp.max(target)]
+    return ends.at[(words > 0).sum()].set(-jnp.inf).max()

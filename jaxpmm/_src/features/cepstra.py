@@ -1,13 +1,17 @@
-"""Static features from samples. Runs on the host, from any number of threads."""
+"""Static features from samples. Any number of threads may make them at once."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
+from jaxpmm._src import backend
+from jaxpmm._src.arrays import Array, einsum, tiled
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.features import noise, pitch, plp, spectrum
 
@@ -85,9 +89,15 @@ class FeatureOptions:
 
     def framing(self, sample_rate: int) -> spectrum.Framing:
         """The window and its step, in samples."""
-        return spectrum.Framing(
-            int(sample_rate * self.frame_length_ms / 1000), int(sample_rate * self.frame_shift_ms / 1000)
-        )
+        return spectrum.Framing(*(int(sample_rate * ms / 1000) for ms in (self.frame_length_ms, self.frame_shift_ms)))
+
+    def bank(self, sample_rate: int, warp: float) -> spectrum.MelBank:
+        """The mel filters, under a VTLN warp."""
+        size, band = self.framing(sample_rate).fft_size, (self.low_frequency, self.high_frequency)
+        return spectrum.mel_bank(sample_rate, size, self.num_mel_bins, *band, float(warp))
+
+
+_DEFAULTS = FeatureOptions()
 
 
 def static_dim(options: FeatureOptions) -> int:
@@ -117,8 +127,7 @@ def extract_warped(
     if sample_rate < 2000:
         raise InputError(f"a sample rate of {sample_rate} Hz is too low for speech")
     framing = options.framing(sample_rate)
-    band = options.low_frequency, options.high_frequency
-    banks = [spectrum.mel_bank(sample_rate, framing.fft_size, options.num_mel_bins, *band, float(w)) for w in warps]
+    banks = [options.bank(sample_rate, warp) for warp in warps]
     powers = spectrum.mel_powers(samples, framing, banks, options.dither, options.preemphasis)
     if not np.isfinite(powers).all():
         raise InputError("the audio has samples that are not finite, or are far beyond the 16-bit scale")
@@ -131,19 +140,49 @@ def extract_warped(
     if options.pitch:
         track = pitch.track(samples, sample_rate, framing, options.min_pitch, options.max_pitch)
         features[..., options.num_ceps : static] = pitch.features(*track, options.frame_shift_ms)
-    for out, power, bank in zip(features, powers, banks, strict=True):
+    for out, power, warp in zip(features, powers, warps, strict=True):
         if options.snr or options.suppress_noise:
             noise_power = noise.track(power, options.frame_shift_ms)
             if options.snr:
                 out[:, static:] = _snr(power / noise_power, options)
             if options.suppress_noise:
                 power = noise.suppress(power, noise_power, options.max_suppression_db)
-        if options.kind == "plp":
-            cepstra = plp.cepstra(power, bank.centres, options.lpc_order, options.num_ceps)
-        else:
-            cepstra = _log_dct(power, options.num_ceps)
-        out[:, : options.num_ceps] = cepstra * _lifter(options.num_ceps, options.lifter)
+        out[:, : options.num_ceps] = cepstra_of(power, sample_rate, options, warp)
     return features
+
+
+def mel_spectrum(samples: Array, sample_rate: int, options: FeatureOptions = _DEFAULTS, warp: float = 1.0) -> Array:
+    """The mel powers [T, B] of samples [N] on the 16-bit scale, under a VTLN warp. All but the samples is static."""
+    weights = options.bank(sample_rate, warp).weights
+    powers = spectrum.filtered_powers(samples, options.framing(sample_rate), weights, options.preemphasis)
+    return jnp.maximum(powers, _LEAST_POWER)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def cepstra(powers: Array, sample_rate: int, options: FeatureOptions = _DEFAULTS, warp: float = 1.0) -> Array:
+    """MFCCs or PLP cepstra [T, num_ceps], from `mel_spectrum` with the same arguments."""
+    if options.kind == "plp":
+        plain = plp.cepstra(powers, options.bank(sample_rate, warp).centres, options.lpc_order, options.num_ceps)
+    else:
+        cosines = scipy.fft.dct(np.eye(powers.shape[1]), norm="ortho")[:, : options.num_ceps]
+        plain = einsum("tb,bc->tc", jnp.log(powers), cosines)
+    return plain * _lifter(options.num_ceps, options.lifter)
+
+
+def _cepstra_on_host(powers: np.ndarray, sample_rate: int, options: FeatureOptions, warp: float) -> np.ndarray:
+    if options.kind == "plp":
+        plain = plp.cepstra_on_host(
+            powers, options.bank(sample_rate, warp).centres, options.lpc_order, options.num_ceps
+        )
+    else:
+        plain = _log_dct(powers, options.num_ceps)
+    return plain * _lifter(options.num_ceps, options.lifter)
+
+
+@backend.twin(_cepstra_on_host)
+def cepstra_of(powers: np.ndarray, sample_rate: int, options: FeatureOptions, warp: float) -> np.ndarray:
+    warp = warp if options.kind == "plp" else 1.0  # MFCCs do not read it, so they need compile only once.
+    return tiled(lambda tile: cepstra(tile, sample_rate, options, warp), 512, powers)
 
 
 def _snr(ratios: np.ndarray, options: FeatureOptions) -> np.ndarray:

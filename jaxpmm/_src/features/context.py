@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jaxpmm._src.arrays import Array, einsum
 
-def splice(frames: np.ndarray, context: int) -> np.ndarray:
+
+def splice(frames: Array, context: int) -> Array:
     """Joins frames t - context, ..., t + context of [T, d] into [T, (2 context + 1) d]. The edges repeat."""
     count, dim = frames.shape
     index = np.arange(count)[:, None] + np.arange(-context, context + 1)
@@ -24,3 +26,8 @@ def delta_matrix(dim: int, order: int, window: int = 2) -> np.ndarray:
         filters.append(np.convolve(filters[-1], offsets / (offsets @ offsets)))
     taps = np.stack([np.pad(taps, (order - i) * window) for i, taps in enumerate(filters)])
     return np.kron(taps, np.eye(dim)).astype(np.float32)
+
+
+def deltas(frames: Array, order: int = 2, window: int = 2) -> Array:
+    """Frames [T, d] and their deltas up to `order`, [T, (order + 1) d]. Each is a slope over `window` frames a side."""
+    return einsum("tj,kj->tk", splice(frames, order * window), delta_matrix(frames.shape[1], order, window))

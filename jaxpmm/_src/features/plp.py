@@ -1,11 +1,24 @@
 """Perceptual linear prediction from mel powers, in the form that HTK and Kaldi use."""
 
+import jax.numpy as jnp
 import numba
 import numpy as np
 import scipy.fft
 
+from jaxpmm._src.arrays import Array, einsum
 
-def cepstra(powers: np.ndarray, centres: np.ndarray, order: int, size: int) -> np.ndarray:
+
+def _equal_loudness(centres: np.ndarray) -> np.ndarray:
+    squared = centres**2
+    return (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
+
+
+def _to_lags(bins: int) -> np.ndarray:
+    """From loudness [B] to autocorrelations. The end filters also stand in for 0 Hz and the Nyquist frequency."""
+    return scipy.fft.idct(np.eye(bins)[:, [0, *range(bins), -1]], type=1)
+
+
+def cepstra(powers: Array, centres: np.ndarray, order: int, size: int) -> Array:
     """The cepstra [T, size] of an all-pole fit to the loudness spectrum. C0 is the log of the residual power.
 
     Args:
@@ -14,12 +27,22 @@ def cepstra(powers: np.ndarray, centres: np.ndarray, order: int, size: int) -> n
       order: The number of poles, at most B.
       size: The number of cepstra.
     """
-    squared = centres**2
-    equal_loudness = (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
-    loudness = np.cbrt(powers * equal_loudness.astype(np.float32))
-    # The end filters stand in for 0 Hz and the Nyquist frequency. A real, even spectrum inverts by the DCT-I.
-    loudness = np.concatenate([loudness[:, :1], loudness, loudness[:, -1:]], 1, dtype=np.float64)
-    return all_pole_cepstra(scipy.fft.idct(loudness, type=1, overwrite_x=True), order, size)
+    lags = einsum("tb,bl->lt", jnp.cbrt(powers * _equal_loudness(centres)), _to_lags(len(centres)))
+    predictor, residual = lags[:0], lags[0]
+    for i in range(1, order + 1):  # Durbin's recursion.
+        reflection = (lags[i] - (predictor * lags[i - 1 : 0 : -1]).sum(0)) / residual
+        predictor = jnp.concatenate([predictor - reflection * predictor[::-1], reflection[None]])
+        residual *= jnp.maximum(1 - reflection**2, 1e-5)
+    predictor, found = jnp.pad(predictor, ((0, size), (0, 0))), lags[:0]
+    for n in range(1, size):
+        earlier = (np.arange(1, n)[:, None] * found * predictor[: n - 1][::-1]).sum(0)
+        found = jnp.concatenate([found, (predictor[n - 1] + earlier / n)[None]])
+    return jnp.concatenate([jnp.log(residual)[None], found]).T
+
+
+def cepstra_on_host(powers: np.ndarray, centres: np.ndarray, order: int, size: int) -> np.ndarray:
+    loudness = np.cbrt(powers * _equal_loudness(centres).astype(np.float32))
+    return all_pole_cepstra(loudness @ _to_lags(len(centres)), order, size)
 
 
 @numba.njit(cache=True, nogil=True)

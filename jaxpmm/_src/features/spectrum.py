@@ -5,10 +5,14 @@ import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
 import scipy.fft
 
+from jaxpmm._src import backend
+from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.errors import InputError
 
 # Frames transformed at a time: few enough to stay in the cache.
@@ -85,23 +89,43 @@ def mel_powers(
     """The power in each filter of W banks, as float32 [W, T, B]."""
     count = framing.count(len(samples))
     powers = np.empty((len(banks), count, len(banks[0].weights)), np.float32)
-    window = _povey_window(framing.length)
     # A few thousand samples tell utterances apart as well as all of them.
     excerpt = samples[:: 1 + len(samples) // 4096].astype(np.float32)
     rng = np.random.default_rng([len(samples), zlib.crc32(excerpt.tobytes())])
-    buffer = np.zeros((min(count, _BLOCK), framing.fft_size), np.float32)
     for start in range(0, count, _BLOCK):
-        frames = buffer[: count - start]
-        stop = start + len(frames)
+        stop = min(start + _BLOCK, count)
         block = samples[start * framing.shift : (stop - 1) * framing.shift + framing.length].astype(np.float32)
         if dither:
             # Uniform noise is the quickest to draw, and is just as white.
             block += (rng.random(len(block), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
-        _cut_frames(block, framing.shift, window, np.float32(preemphasis), frames)
-        power = _squared_magnitude(scipy.fft.rfft(frames).view(np.float32))
-        for bank, out in zip(banks, powers, strict=True):
-            _apply_filters(power, bank.weights, bank.spans, out[start:stop])
+        powers[:, start:stop] = block_powers(block, framing, banks, preemphasis)
     return powers
+
+
+@functools.partial(jax.jit, static_argnames="framing")
+def filtered_powers(samples: Array, framing: Framing, weights: Array, preemphasis: float) -> Array:
+    """The power of each window of `samples` in filters with `weights` [..., B, F], as [..., T, B]."""
+    frames = samples[np.arange(framing.count(len(samples)))[:, None] * framing.shift + np.arange(framing.length)]
+    frames -= frames.mean(1, keepdims=True)
+    frames = (frames - preemphasis * jnp.roll(frames, 1, 1)) * _povey_window(framing.length)
+    spectrum = jnp.fft.rfft(frames, framing.fft_size)
+    return einsum("tf,...bf->...tb", spectrum.real**2 + spectrum.imag**2, weights)
+
+
+def _powers_on_host(block: np.ndarray, framing: Framing, banks: Sequence[MelBank], preemphasis: float) -> np.ndarray:
+    frames = np.zeros((framing.count(len(block)), framing.fft_size), np.float32)
+    _cut_frames(block, framing.shift, _povey_window(framing.length), np.float32(preemphasis), frames)
+    power = _squared_magnitude(scipy.fft.rfft(frames).view(np.float32))
+    powers = np.empty((len(banks), len(frames), len(banks[0].weights)), np.float32)
+    for bank, out in zip(banks, powers, strict=True):
+        _apply_filters(power, bank.weights, bank.spans, out)
+    return powers
+
+
+@backend.twin(_powers_on_host)
+def block_powers(block: np.ndarray, framing: Framing, banks: Sequence[MelBank], preemphasis: float) -> np.ndarray:
+    whole, weights = padded(block, (_BLOCK - 1) * framing.shift + framing.length), np.stack([b.weights for b in banks])
+    return np.asarray(filtered_powers(whole, framing, weights, preemphasis))[:, : framing.count(len(block))]
 
 
 @functools.cache

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from jaxpmm._src.arrays import padded
+
 
 class Pairs(NamedTuple):
     """P pairs, in any order, as NumPy arrays: int32 `frames` and `states`, float32 `weights`."""
@@ -39,6 +41,12 @@ class Pairs(NamedTuple):
     def where(self, keep: np.ndarray) -> "Pairs":
         return Pairs(self.frames[keep], self.states[keep], self.weights[keep])
 
+    def window(self, start: int, stop: int) -> "Pairs":
+        """Those of some frames, counted from `start`, and padded to a power of two by pairs of no weight."""
+        own = self.where((self.frames >= start) & (self.frames < stop))
+        size = 1 << max(len(own.frames) - 1, 1023).bit_length()
+        return Pairs(*(padded(column, size) for column in own._replace(frames=own.frames - np.int32(start))))
+
 
 @numba.njit(cache=True, nogil=True)
 def sort_into_blocks(keys: np.ndarray, num_keys: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -65,13 +73,13 @@ def sort_into_blocks(keys: np.ndarray, num_keys: int, size: int) -> tuple[np.nda
     return index.reshape(total, size), owners
 
 
-def members(states: np.ndarray, live: np.ndarray, num_states: int, width: int = 0) -> np.ndarray:
-    """Each state's components, [S, K], with -1 as padding. K is at least `width`."""
+def members(states: np.ndarray, live: np.ndarray, num_states: int) -> np.ndarray:
+    """Each state's components, [S, K], with -1 as padding."""
     components = np.flatnonzero(live)
     components = components[np.argsort(states[components], kind="stable")]
     owners = states[components]
     ranks = np.arange(len(components)) - np.searchsorted(owners, owners)
-    table = np.full((num_states, max(width, ranks.max() + 1)), -1, np.int32)
+    table = np.full((num_states, ranks.max() + 1), -1, np.int32)
     table[owners, ranks] = components
     return table
 

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import threads
-from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.arrays import Array, einsum, tiled
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.linear import LinearModel
 
@@ -50,12 +49,8 @@ class DenseModel:
         self._places = np.argsort(np.where(states >= 0, states, model.num_states), None)[: model.num_states]
 
     def __call__(self, frames: np.ndarray) -> np.ndarray:
-        scores = np.empty((len(frames), len(self._places)), np.float32)
+        def tile(part: np.ndarray) -> np.ndarray:
+            scores = np.asarray(dense_kernel(*self._arguments, part))
+            return scores.transpose(1, 0, 2).reshape(_TILE, -1)[:, self._places]
 
-        def tile(start: int) -> None:
-            part = frames[start : start + _TILE]
-            result = np.asarray(dense_kernel(*self._arguments, np.pad(part, ((0, _TILE - len(part)), (0, 0)), "edge")))
-            scores[start : start + _TILE] = result.transpose(1, 0, 2).reshape(_TILE, -1)[: len(part), self._places]
-
-        list(threads.imap(tile, range(0, len(frames), _TILE)))
-        return scores
+        return tiled(tile, _TILE, frames)

@@ -10,8 +10,7 @@ from jaxpmm._src.gaussians.stats import Stats
 
 def log_densities(gaussians: Gaussians, frames: Array) -> Array:
     """log N_m(o_t) for frames [T, d], as [T, M]. Centre the frames first: squares cancel badly far from zero."""
-    zeros = jnp.zeros(len(gaussians.means), jnp.int32)
-    return linear.component_scores(linear.linearise(Mixtures(gaussians, zeros * 0.0, zeros, 1)), frames)
+    return linear.component_scores(linear.linearise(Mixtures.single(gaussians)), frames)
 
 
 def diagonal_stats(frames: Array, occupancy: Array) -> Stats:

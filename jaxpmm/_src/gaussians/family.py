@@ -132,10 +132,12 @@ class Family(abc.ABC):
       semidefinite: Whether every S_i is positive semi-definite. Each variance is then a true one:
         it can be floored, and it bounds the EBW smoothing constant.
       min_count: The occupancy below which, by default, a component is not updated.
+      costly: Whether `project` costs so much that training should keep its results between passes.
     """
 
     semidefinite: ClassVar[bool] = False
     min_count: ClassVar[float] = 10.0
+    costly: ClassVar[bool] = False
 
     @abc.abstractmethod
     def matrices(self, basis: Array) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import threads
-from jaxpmm._src.arrays import STATIC, Array, einsum, pytree
+from jaxpmm._src.arrays import STATIC, Array, bucket, einsum, padded, pytree, tiled
+from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
@@ -44,6 +44,15 @@ class LinearModel:
     expand: Partial
     num_states: int = dataclasses.field(metadata=STATIC)
     num_groups: int = dataclasses.field(metadata=STATIC)
+
+    def members(self) -> np.ndarray:
+        """Each state's live components [S, K], padded with -1 to one of a few widths."""
+        table = blocks.members(np.asarray(self.states), np.asarray(self.live), self.num_states)
+        return padded(table, (len(table), bucket(table.shape[1], 4)), -1)
+
+    def features(self, frames: Array) -> Array:
+        """phi of frames [T, D] for every group, [G, T, F]."""
+        return jax.vmap(self.expand, (None, 0))(frames, jnp.arange(self.num_groups))
 
 
 @jax.tree_util.register_static
@@ -97,15 +106,7 @@ def _expand_tile(expand: Partial, frames: Array) -> Array:
 
 def expanded(model: LinearModel, frames: np.ndarray) -> np.ndarray:
     """All but the leading 1 of phi(o), [T, F - 1], for a model of one group. `on_expanded(model)` scores them."""
-    rows, expand = np.empty((len(frames), model.parameters.shape[1] - 1), np.float32), jax.device_put(model.expand)
-
-    def tile(start: int) -> None:
-        part = frames[start : start + _TILE]
-        result = _expand_tile(expand, np.pad(part, ((0, _TILE - len(part)), (0, 0))))
-        rows[start : start + _TILE] = np.asarray(result)[: len(part)]
-
-    list(threads.imap(tile, range(0, len(frames), _TILE)))
-    return rows
+    return tiled(functools.partial(_expand_tile, jax.device_put(model.expand)), _TILE, frames)
 
 
 def on_expanded(model: LinearModel) -> LinearModel:

@@ -59,3 +59,9 @@ class Mixtures:
     log_weights: Array
     states: Array
     num_states: int = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def single(cls, gaussians: Gaussians) -> "Mixtures":
+        """A state for each Gaussian."""
+        size = len(gaussians.means)
+        return cls(gaussians, jnp.zeros(size), jnp.arange(size), size)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
 from jaxpmm._src import devices, threads
-from jaxpmm._src.arrays import Array, bucket, einsum, logsumexp
+from jaxpmm._src.arrays import Array, einsum, logsumexp
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
@@ -38,8 +38,7 @@ def _run(
     kernel: Callable[[Batch], Array], model: LinearModel, frames: np.ndarray, pairs: Pairs, features: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Array]]:
     """Yields each batch's pair indices [B, N], its components [B, K], and the kernel's result."""
-    table = blocks.members(np.asarray(model.states), np.asarray(model.live), model.num_states)
-    table = np.pad(table, ((0, 0), (0, bucket(table.shape[1], 4) - table.shape[1])), constant_values=-1)
+    table = model.members()
     groups = np.asarray(model.groups)[table[:, 0]]
     wide = max(features, model.parameters.shape[1]) > _WIDE
     size = (32 if wide else 256) * (1 if jax.default_backend() == "cpu" else 32) * jax.local_device_count()
@@ -56,12 +55,13 @@ def _run(
     return threads.imap(one, range(0, len(owners), size))
 
 
-def _scores(parameters: Array, expand: Partial, batch: Batch) -> Array:
-    scores = einsum("bkf,bnf->bkn", parameters[batch.members], _features(expand, batch))
+def block_scores(parameters: Array, expand: Partial, batch: Batch) -> Array:
+    """log c_m N_m(o) of each block's components and frames, [B, K, N]."""
+    scores = einsum("bkf,bnf->bkn", parameters[batch.members], block_features(expand, batch))
     return jnp.where(batch.members[:, :, None] >= 0, scores, -jnp.inf)
 
 
-def _features(expand: Partial, batch: Batch) -> Array:
+def block_features(expand: Partial, batch: Batch) -> Array:
     return jax.vmap(expand)(batch.frames, batch.groups)
 
 
@@ -72,7 +72,7 @@ def _occupancy(scores: Array, batch: Batch) -> Array:
 @functools.partial(jax.jit, static_argnames="mesh")
 def score_kernel(parameters: Array, expand: Partial, batch: Batch, mesh: Mesh | None = None) -> Array:
     """The log-likelihood of each frame of a batch, [B, N]."""
-    return devices.sharded(lambda p, e, b: logsumexp(_scores(p, e, b), 1), mesh, 2)(parameters, expand, batch)
+    return devices.sharded(lambda p, e, b: logsumexp(block_scores(p, e, b), 1), mesh, 2)(parameters, expand, batch)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -80,7 +80,7 @@ def average_kernel(parameters: Array, expand: Partial, values: Array, batch: Bat
     """The occupancy-weighted sum of `values` [M, V] for each frame of a batch, [B, N, V]."""
 
     def local(parameters: Array, expand: Partial, values: Array, batch: Batch) -> Array:
-        return einsum("bkn,bkv->bnv", _occupancy(_scores(parameters, expand, batch), batch), values[batch.members])
+        return einsum("bkn,bkv->bnv", _occupancy(block_scores(parameters, expand, batch), batch), values[batch.members])
 
     return devices.sharded(local, mesh, 3)(parameters, expand, values, batch)
 
@@ -95,8 +95,8 @@ def sum_kernel(
     """
 
     def local(parameters: Array, expand: Partial, observe: Partial | None, batch: Batch) -> tuple[Array, Array]:
-        scores = _scores(parameters, expand, batch)
-        sums = einsum("bkn,bnf->bkf", _occupancy(scores, batch), _features(observe or expand, batch))
+        scores = block_scores(parameters, expand, batch)
+        sums = einsum("bkn,bnf->bkf", _occupancy(scores, batch), block_features(observe or expand, batch))
         return sums, (logsumexp(scores, 1) * batch.weights).sum()
 
     if mesh is None:
@@ -110,6 +110,20 @@ def sum_kernel(
         return jax.lax.psum((jax.ops.segment_sum(sums, leaders, size), log_likelihood), devices.AXIS)
 
     return devices.sharded(added, mesh, 1, PartitionSpec())((parameters, expand, observe), batch, leaders)
+
+
+def expected(model: LinearModel, members: Array, features: Array, pairs: Pairs, values: Array) -> Array:
+    """`average` as one pure function, of `model.members()` and `model.features(frames)`: [G, T, V]."""
+
+    def one(pair: Pairs) -> tuple[Array, Array]:
+        own = members[pair.states]
+        group = model.groups[own[0]]
+        shares = jax.nn.softmax((model.parameters[own] * features[group, pair.frames]).sum(1), where=own >= 0)
+        return group, pair.weights * (shares[:, None] * values[own]).sum(0)
+
+    model, members, features, values = jax.tree.map(jnp.asarray, (model, members, features, values))
+    groups, means = jax.lax.map(one, pairs, batch_size=256)
+    return jnp.zeros((*features.shape[:2], values.shape[1]), means.dtype).at[groups, pairs.frames].add(means)
 
 
 def score(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> np.ndarray:

@@ -6,6 +6,7 @@ products and one inverse, and still always rises and keeps P positive definite.
 """
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -121,6 +122,7 @@ class Superposition(Family):
       iterations: Conjugate-gradient steps in each update.
     """
 
+    costly: ClassVar[bool] = True
     iterations: int = dataclasses.field(default=4, kw_only=True)
 
     def __post_init__(self) -> None:

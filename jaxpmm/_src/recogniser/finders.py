@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
+from jaxpmm._src.decoding.scorer import Scorer, score_pairs
+from jaxpmm._src.graphs.transcript_graph import transcript_graph
+from jaxpmm._src.lattices import rescore
+from jaxpmm._src.lattices.lattice import Lattice
+from jaxpmm._src.lattices.pair_index import lattice_pairs
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.search import rescore
-from jaxpmm._src.search.decoder import Decoder, SearchOptions
-from jaxpmm._src.search.lattice import Lattice
-from jaxpmm._src.search.pair_index import lattice_pairs
-from jaxpmm._src.search.scorer import Scorer, score_pairs
-from jaxpmm._src.search.transcript_graph import transcript_graph
 
 # Given a system and how to search, a finder returns a function of an utterance's number and scores.
 Find = Callable[[int, Scorer], Lattice | None]

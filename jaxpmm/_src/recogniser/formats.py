@@ -10,25 +10,25 @@ from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
 from jaxpmm._src.data.types import NGram
+from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.graphs.dictionary import Dictionary
+from jaxpmm._src.graphs.fst import Transducer
+from jaxpmm._src.graphs.graph import Edges, Graph
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.hmm.tree import Tree
 from jaxpmm._src.hmm.tying import ContextStats
+from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser import system
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions, Voice
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.vtln import Warper
-from jaxpmm._src.search.calibration import Calibration
-from jaxpmm._src.search.decoder import SearchOptions
-from jaxpmm._src.search.dictionary import Dictionary
-from jaxpmm._src.search.fst import Transducer
-from jaxpmm._src.search.graph import Edges, Graph
-from jaxpmm._src.search.lattice import Lattice
+from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
 from jaxpmm._src.varying.splines import Splines
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions

@@ -9,11 +9,11 @@ from typing import Any
 from absl import logging
 
 from jaxpmm._src.data.types import NGram
+from jaxpmm._src.graphs import grammar
+from jaxpmm._src.graphs.decoding_graph import decoding_graph
+from jaxpmm._src.graphs.graph import Graph
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.search import grammar
-from jaxpmm._src.search.decoding_graph import decoding_graph
-from jaxpmm._src.search.graph import Graph
 
 
 class Graphs:

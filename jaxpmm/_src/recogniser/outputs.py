@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from jaxpmm._src.lattices import combination, confusion, paths
+from jaxpmm._src.lattices.confusion import Word
 from jaxpmm._src.recogniser import passes
 from jaxpmm._src.recogniser.finders import Finder, Hypothesis, rescoring
 from jaxpmm._src.recogniser.passes import Speakers, Speech
 from jaxpmm._src.recogniser.system import Combination, Model, branches_of
-from jaxpmm._src.search import combination, confusion, paths
-from jaxpmm._src.search.confusion import Word
 
 
 def search(model: Model, speech: Speech, finder: Finder, speakers: Speakers) -> list[tuple[Hypothesis, ...]]:

@@ -11,17 +11,18 @@ from absl import logging
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.adaptation import speakers as cmllr
 from jaxpmm._src.adaptation import stack
+from jaxpmm._src.adaptation.cmllr import apply_transform
+from jaxpmm._src.decoding.decoder import SearchOptions
+from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.gaussians import pairs as kernels
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import linearise
 from jaxpmm._src.hmm.alignment import Alignment
+from jaxpmm._src.lattices import paths, rescore
+from jaxpmm._src.lattices.pair_index import lattice_pairs
 from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import PassOptions, Speaker, System
-from jaxpmm._src.search import paths, rescore
-from jaxpmm._src.search.decoder import SearchOptions
-from jaxpmm._src.search.pair_index import lattice_pairs
-from jaxpmm._src.search.scorer import Scorer
 
 Speakers = Mapping[str, Speaker]
 _NO_PAIRS = Pairs.aligned(np.zeros(0, np.int32))
@@ -44,7 +45,7 @@ class Speech:
 
 
 def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
-    return frames if transform is None else (frames @ transform[:, :-1].T + transform[:, -1]).astype(np.float32)
+    return frames if transform is None else apply_transform(transform, frames)
 
 
 def rows_of(system: System, statics: np.ndarray, speaker: Speaker) -> np.ndarray:

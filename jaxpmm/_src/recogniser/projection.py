@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxpmm._src import ragged
+from jaxpmm._src import backend, ragged
 
 _TILE = 4096
 
@@ -39,7 +39,9 @@ class Projection:
             index = (times[:, None] + np.arange(-self.context, self.context + 1)).clip(
                 offsets[owner - 1], offsets[owner] - 1
             )
-            out[start : start + _TILE, :d] = statics.take(index, 0).reshape(len(times), -1) @ matrix + self.bias[:d]
+            out[start : start + _TILE, :d] = (
+                backend.product(statics.take(index, 0).reshape(len(times), -1), matrix) + self.bias[:d]
+            )
         return out
 
     def then(self, transform: np.ndarray) -> "Projection":

@@ -15,8 +15,14 @@ from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.inputs import read_inputs
 from jaxpmm._src.data.problems import listing
+from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.data.types import Lexicon, NGram, Utterance
+from jaxpmm._src.decoding.decoder import SearchOptions
+from jaxpmm._src.decoding.scorer import Scorer, best_frame_scores
 from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.lattices import lattice_formats, paths
+from jaxpmm._src.lattices.lattice import Lattice
+from jaxpmm._src.lattices.rescore_language import LanguageRescorer
 from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.finders import Hypothesis
@@ -24,12 +30,6 @@ from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.front import Conditioning, Voice
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
-from jaxpmm._src.search import lattice_formats, paths
-from jaxpmm._src.search.decoder import SearchOptions
-from jaxpmm._src.search.lattice import Lattice
-from jaxpmm._src.search.rescore_language import LanguageRescorer
-from jaxpmm._src.search.scorer import Scorer, best_frame_scores
-from jaxpmm._src.search.transcript import Transcript
 
 Path = str | os.PathLike[str]
 Inputs = Path | Sequence[Path]

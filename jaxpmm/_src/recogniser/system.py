@@ -7,24 +7,23 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpmm._src import ragged
+from jaxpmm._src import backend, ragged
 from jaxpmm._src.adaptation import transforms as speaker_transforms
 from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.decoding.decoder import SearchOptions
+from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores
 from jaxpmm._src.errors import require_one_of
 from jaxpmm._src.gaussians import dense
-from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm.tree import Tree
 from jaxpmm._src.precision import update
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.projection import Projection
-from jaxpmm._src.search.calibration import Calibration
-from jaxpmm._src.search.decoder import SearchOptions
-from jaxpmm._src.search.dictionary import Dictionary
-from jaxpmm._src.search.scorer import HostModel, Scorer, given_scores
+from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.varying import scaled, spline_scores, splines, trajectory, weights
 
 
@@ -38,7 +37,7 @@ class PassOptions:
       silence_weight: The weight of silent frames.
       min_frames: A speaker with fewer frames of speech is not adapted to.
       beam: Of these passes, which need not be as good as the last.
-      max_active: Likewise.
+      max_active: Their cap on active states.
     """
 
     passes: int = 2
@@ -99,10 +98,9 @@ class Speaker(NamedTuple):
     adaptation: speaker_transforms.SpeakerTransforms | None = None
 
 
+@backend.twin(HostModel)
 def linear_scoring(model: LinearModel) -> Callable[[np.ndarray], Scorer]:
-    """Scores on demand on a CPU, and densely elsewhere."""
-    if jax.default_backend() == "cpu":
-        return HostModel(model)
+    """A function from rows to their scores: of every state or, on the host, of those that the search asks for."""
     every = dense.DenseModel(model)
     return lambda rows: given_scores(every(rows))
 
@@ -115,9 +113,16 @@ class System:
     that vary in time turn those into *rows*, which are what the model scores.
 
     Attributes:
+      front: From audio to static features.
+      projection: From those to frames.
+      dictionary: The lexicon, with its probabilities.
+      tree: From phones in context to tied states.
+      mixtures: The Gaussians of each tied state.
       loops: [S], each tied state's self-loop probability.
       consensus: Whether the output is the consensus of the confusion network, not the best path.
       calibration: Turns a word's posterior into a confidence.
+      smoothing: The frames of its state's covariance that each component's ML statistics get.
+      diagonal_smoothing: The frames of its own diagonal that they get.
     """
 
     front: FrontEnd
@@ -135,8 +140,11 @@ class System:
     adaptation: Adaptation | None = None
     consensus: bool = False
     calibration: Calibration = Calibration()  # noqa: RUF009
+    smoothing: float = 0.0
+    diagonal_smoothing: float = 0.0
 
     def replace(self, **changes: object) -> "System":
+        """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def searching(self, search: SearchOptions) -> "System":
@@ -174,6 +182,10 @@ class System:
         values = statics[:, -self.front.given :] if self.front.given else statics[:, self.front.dimension :]
         return values[:, np.arange(self.dimension) % values.shape[1]]
 
+    def with_mixtures(self, **changes: object) -> "System":
+        """A copy with these fields of its mixtures changed."""
+        return self.replace(mixtures=jax.device_get(dataclasses.replace(self.mixtures, **changes)))  # type: ignore[arg-type]
+
     def mixtures_for(self, speaker: Speaker) -> Mixtures:
         return self.genders[speaker.gender].mixtures if speaker.gender else self.mixtures
 
@@ -184,7 +196,8 @@ class System:
             if not self.scaled and self.weights is None:
                 return speaker_transforms.adapted_model(mixtures, self.adaptation.tree, speaker.adaptation)
             mixtures = speaker_transforms.adapted_means(mixtures, self.adaptation.tree, speaker.adaptation)
-        model = scaled.varying_model(mixtures, self.scaled)
+        isotropic = self.trajectory is not None and self.trajectory.options.isotropic
+        model = scaled.varying_model(mixtures, self.scaled, isotropic=isotropic and self.scaled)
         return model if self.weights is None else weights.weighted_model(model, mixtures, self.weights)
 
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
@@ -193,11 +206,6 @@ class System:
             mixtures, curves = self.mixtures, self.splines
             return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
         return linear_scoring(self.linear(speaker))
-
-    def spline_pair_scores(self, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
-        assert self.splines is not None
-        frames, conditioning = np.split(rows, 2, 1)
-        return spline_scores.pair_scores(self.mixtures, self.splines, frames, conditioning, pairs)
 
     @property
     def num_gaussians(self) -> int:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpmm._src.data.timed import Span, Transcript
 from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.hmm.labels import SILENCE
+from jaxpmm._src.lattices import accuracy, paths
+from jaxpmm._src.lattices.confusion import Word
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.front import Extracted
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.search import accuracy, paths
-from jaxpmm._src.search.confusion import Word
-from jaxpmm._src.search.transcript import Span, Transcript
 
 
 def _span(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpmm._src import errors
 from jaxpmm._src.report import charts, results
-from jaxpmm._src.search import scoring, significance
+from jaxpmm._src.scoring import scoring, significance
 
 _WORST_UTTERANCES = 5
 _WORDS_SHOWN = 120

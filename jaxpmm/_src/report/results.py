@@ -10,7 +10,7 @@ from absl import logging
 
 from jaxpmm._src import errors
 from jaxpmm._src.data import transcripts
-from jaxpmm._src.search import scoring
+from jaxpmm._src.scoring import scoring
 
 Systems = Mapping[str, Mapping[str, Any]]
 """The "systems" object of `results.json`."""

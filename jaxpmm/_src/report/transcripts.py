@@ -14,9 +14,9 @@ from typing import Any, Literal
 from praatio import textgrid
 
 from jaxpmm._src import errors
-from jaxpmm._src.search import transcript
+from jaxpmm._src.data import timed
 
-Transcripts = Iterable[transcript.Transcript]
+Transcripts = Iterable[timed.Transcript]
 
 _TIERS = ("words", "phones")
 _MAX_NAME_BYTES = 200
@@ -86,7 +86,7 @@ def _record(fields: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _textgrid(t: transcript.Transcript) -> textgrid.Textgrid:
+def _textgrid(t: timed.Transcript) -> textgrid.Textgrid:
     tiers = {tier: _intervals(getattr(t, tier)) for tier in _TIERS}
     # Praat refuses a grid of no length, which audio without samples would give.
     end = max(round(float(t.end), 4), 0.001, *(intervals[-1][1] for intervals in tiers.values() if intervals))
@@ -96,7 +96,7 @@ def _textgrid(t: transcript.Transcript) -> textgrid.Textgrid:
     return grid
 
 
-def _intervals(spans: Iterable[transcript.Span]) -> list[tuple[float, float, str]]:
+def _intervals(spans: Iterable[timed.Span]) -> list[tuple[float, float, str]]:
     """Intervals of a tier may neither overlap nor be empty, as words from a confusion network can; none is dropped."""
     intervals, end = [], 0.0
     for span in spans:

@@ -8,15 +8,16 @@ back to the rows and from there to B and Z.
 """
 
 import functools
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src.arrays import Array, einsum, pytree
-from jaxpmm._src.errors import InputError
+from jaxpmm._src import backend
+from jaxpmm._src.arrays import Array, einsum, pytree, tiled
 from jaxpmm._src.gaussians import pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
@@ -29,15 +30,18 @@ from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.factored_stc import FactoredSTC
 from jaxpmm._src.precision.statistics import NO_COUNT, per_frame
 from jaxpmm._src.precision.stc import STC
-from jaxpmm._src.varying import projection
+from jaxpmm._src.varying import dense, projection
 from jaxpmm._src.varying.centroids import SparsePosteriors
-from jaxpmm._src.varying.scaled import equivalent_stats, form_of, ml_stats, varying_model
-from jaxpmm._src.varying.trajectory import Trajectory, lay_out
+from jaxpmm._src.varying.scaled import equivalent_stats, ml_stats
+from jaxpmm._src.varying.trajectory import Trajectory, lay_out, padded_batches
 
 _TILE = 2048
 # The most values of phi's cotangent that are held at once.
 _BUDGET = 1 << 25
 _SOLVER_STEPS = 40
+
+# The criterion moves as the sum over these of `values [M, F] . sums of the pairs`.
+Terms = Sequence[tuple[Pairs, Array]]
 
 
 @pytree
@@ -55,7 +59,7 @@ class Gradient:
     total: dict[str, Array]
     magnitude: dict[str, Array]
     count: Array
-    frames: int
+    frames: Array
 
     def __add__(self, other: "Gradient") -> "Gradient":
         return jax.tree.map(lambda a, b: a + b, self, other)
@@ -95,17 +99,16 @@ def _through_coefficients(family: Family, basis: Array, coefficients: Array, slo
     return -size * jax.vmap(solve)(covariances, coefficients, slope / jnp.where(size > 0, size, 1))
 
 
-@functools.partial(jax.jit, static_argnames=("scaled", "approximate"))
+@functools.partial(jax.jit, static_argnames="approximate")
 def statistics_cotangent(
     mixtures: Mixtures,
     ml_sums: Array,
     discriminative_sums: Array,
     floor: Array,
-    scaled: bool,
     approximate: bool = False,
     min_count: float | None = None,
 ) -> Array:
-    """The gradient of the criterion in the ML sums, through `scaled.static_update`: [M, F].
+    """The gradient of the criterion in the ML sums, through the ML update of the static parameters: [M, F].
 
     The criterion is differentiated at the present model, which the update would move only a
     little. Floored variances and components below `min_count` pass nothing back. Left out are the
@@ -114,16 +117,13 @@ def statistics_cotangent(
 
     Args:
       mixtures: The present model.
-      ml_sums: [M, F], of the reference pairs under `varying_model(mixtures, scaled, approximate)`.
+      ml_sums: [M, F], of the reference pairs under `varying_model`.
       discriminative_sums: [M, F], of the signed pairs under the same.
       floor: [d, d], the variance floor.
-      scaled: Whether the rows carry a precision scale.
       approximate: Whether the means follow approximate pMPE.
       min_count: As for the update; the default is the family's.
     """
     gaussians, family = mixtures.gaussians, mixtures.gaussians.family
-    if form_of(gaussians, ml_sums.shape[1]).scaled != scaled:
-        raise InputError(f"the ML sums were not gathered with scaled={scaled}")
     count = ml_sums[:, 0]
     active = (count >= (family.min_count if min_count is None else min_count)) & (count > NO_COUNT)
 
@@ -164,7 +164,7 @@ def statistics_cotangent(
 
 
 @jax.jit
-def pull_back_kernel(expand: Partial, rows: Array, group: Array, cotangent: Array) -> Array:
+def pull_back_kernel(expand: Partial, group: Array, rows: Array, cotangent: Array) -> Array:
     """Carries a cotangent of phi, [N, F], to the rows [N, D]."""
     features, transpose = jax.vjp(lambda rows: expand(rows, group), rows)
     return transpose(cotangent.astype(features.dtype))[0]
@@ -193,51 +193,21 @@ def _row_gradient(model: LinearModel, rows: np.ndarray, weighted: Pairs, values:
     gradient = np.zeros_like(rows)
     for group, frames, piece in _pieces(model, weighted, len(rows)):
         chosen = rows[frames]
-        cotangent = pairs.average(model, chosen, piece, values)
-        for start in range(0, len(frames), _TILE):
-            tile = np.arange(start, start + _TILE)  # The last tile is padded with the last frame.
-            part = pull_back_kernel(
-                model.expand, chosen.take(tile, 0, mode="clip"), group, cotangent.take(tile, 0, mode="clip")
-            )
-            gradient[frames[start : start + _TILE]] += np.asarray(part)[: len(frames) - start]
+        pull_back = functools.partial(pull_back_kernel, model.expand, group)
+        gradient[frames] += tiled(pull_back, _TILE, chosen, pairs.average(model, chosen, piece, values))
     return gradient
 
 
-def projection_gradient(
+def _gradient_on_host(
     trajectory: Trajectory,
-    mixtures: Mixtures,
+    model: LinearModel,
     frames: np.ndarray,
     offsets: np.ndarray,
-    posteriors: SparsePosteriors | None,
-    rows: np.ndarray,
-    discriminative: Pairs,
-    reference: Pairs | None = None,
-    cotangent: Array | None = None,
+    terms: Terms,
+    known: tuple[SparsePosteriors | None, np.ndarray],
 ) -> Gradient:
-    """The gradient of one chunk of utterances.
-
-    Args:
-      trajectory: The present projections.
-      mixtures: The present static model.
-      frames: [T, d], the observations.
-      offsets: [U + 1], where each utterance starts, and T.
-      posteriors: The centroids' posteriors, or None to select them again.
-      rows: `vary(trajectory, frames, offsets, posteriors)`.
-      discriminative: Pairs whose weights are the criterion's gradient in their scores.
-      reference: The pairs of the ML sums. Only the complete gradient reads them.
-      cotangent: From `statistics_cotangent`, or None for the direct gradient.
-    """
-    dimension = frames.shape[1]
-    if rows.shape != (len(frames), dimension * (1 + trajectory.scaled)):
-        raise InputError(f"rows of shape {rows.shape} were not made from these frames by this trajectory")
-    form = None if cotangent is None else form_of(mixtures.gaussians, cotangent.shape[1])
-    model = varying_model(mixtures, trajectory.scaled, form is not None and form.approximate)
-    gradient = _row_gradient(model, rows, discriminative, model.parameters)
-    if cotangent is not None:
-        if reference is None or form is None or form.scaled != trajectory.scaled:
-            raise InputError("the complete gradient needs the reference pairs, and a cotangent for this trajectory")
-        gradient += _row_gradient(model, rows, reference, cotangent[:, : model.parameters.shape[1]])
-
+    (posteriors, rows), dimension = known, frames.shape[1]
+    gradient = sum((_row_gradient(model, rows, *term) for term in terms), np.zeros_like(rows))
     layout = lay_out(trajectory, frames, offsets, posteriors)
     total, magnitude = {}, {}
     if trajectory.shift is not None:
@@ -247,3 +217,50 @@ def projection_gradient(
         total["scale"], magnitude["scale"] = projection.transpose(layout, free * gradient[:, dimension:])
     count = np.bincount(layout.owners, layout.posteriors.sum(1), len(trajectory.centroids.means))
     return Gradient(total, magnitude, count, len(frames))
+
+
+@jax.jit
+def trajectory_pass(
+    trajectory: Trajectory, model: LinearModel, members: Array, frames: Array, utterances: Array, terms: Terms
+) -> Gradient:
+    """The compiled pass of fMPE and pMPE: the gradient of a padded batch. `members` is `model.members()`."""
+    rows, dimension, real = dense.rows(trajectory, frames, utterances), frames.shape[1], utterances >= 0
+    features, pull_back = jax.vjp(model.features, rows)
+    (slope,) = pull_back(sum(pairs.expected(model, members, features, *term) for term in terms))
+    slopes = {"shift": -slope[:, :dimension]}
+    slopes["scale"] = jnp.where(rows[:, dimension:] > trajectory.options.scale_floor, slope[:, dimension:], 0)
+    posteriors = dense.centroid_posteriors(trajectory, frames) * real[:, None]
+    h, total, magnitude = dense.features(trajectory, frames, posteriors), {}, {}
+    spread = functools.partial(dense.in_context, trajectory.options.contexts, utterances)
+    for name, matrix in trajectory.projections.items():
+        (values,) = jax.vjp(spread, jnp.zeros((len(h), matrix.shape[2]), slope.dtype))[1](slopes[name])
+        total[name], magnitude[name] = (einsum("tcw,tv->cwv", f(h), f(values)) for f in (jnp.positive, jnp.abs))
+    return Gradient(total, magnitude, posteriors.sum(0), real.sum())
+
+
+@backend.twin(_gradient_on_host)
+def projection_gradient(
+    trajectory: Trajectory,
+    model: LinearModel,
+    frames: np.ndarray,
+    offsets: np.ndarray,
+    terms: Terms,
+    known: tuple[SparsePosteriors | None, np.ndarray],
+) -> Gradient:
+    """The gradient of one chunk of utterances.
+
+    Args:
+      trajectory: The present projections.
+      model: `varying_model` of the present static model.
+      frames: [T, d], the observations.
+      offsets: [U + 1], where each utterance starts, and T.
+      terms: For the direct gradient, the criterion's signed pairs with `model.parameters`. For the complete
+        one, also the reference's pairs with the result of `statistics_cotangent`.
+      known: The centroids' posteriors or None, and the rows that `vary` made. Only the host reads them.
+    """
+    shared, values = jax.device_put(((trajectory, model, model.members()), [term[1] for term in terms]))
+    parts = (
+        trajectory_pass(*shared, *batch, [(term[0].window(start, stop), own) for term, own in zip(terms, values)])
+        for start, stop, *batch in padded_batches(frames, offsets)
+    )
+    return jax.device_get(functools.reduce(operator.add, parts))

@@ -169,7 +169,7 @@ def _collect(rows: np.ndarray, times: np.ndarray, bounds: np.ndarray, contexts: 
 
 def apply(layout: Layout, projection: Array) -> np.ndarray:
     """`projection h_t` for a projection [C, W, X d]: [T, d]."""
-    out = np.zeros(layout.frames.shape, np.float32)
+    out = np.zeros((len(layout.frames), projection.shape[2] // len(layout.contexts)), np.float32)
     arguments = jax.device_put((projection, layout.centroids.means, layout.centroids.precisions))
     # JAX returns at once, so each batch is projected while the one before it is being spread.
     projected = ((times, project_kernel(*arguments, batch)) for times, batch in _batches(layout))
@@ -186,7 +186,7 @@ def transpose(layout: Layout, cotangent: np.ndarray) -> tuple[np.ndarray, np.nda
       The gradient [C, W, X d], and the sum of the absolute values of each pair's contribution to it.
     """
     count, dimension = layout.centroids.means.shape
-    shape = (count, 1 if layout.posterior_scale is None else 1 + dimension, len(layout.contexts) * dimension)
+    shape = (count, 1 if layout.posterior_scale is None else 1 + dimension, len(layout.contexts) * cotangent.shape[1])
     total, magnitude = jnp.zeros(shape, np.float32), jnp.zeros(shape, np.float32)
     arguments = jax.device_put((layout.centroids.means, layout.centroids.precisions))
     cotangent = np.ascontiguousarray(cotangent, np.float32)

@@ -5,6 +5,7 @@ precision, plus `sum log z`. It is quadratic in `[u, z]`, so phi is
 
     diagonal     1, sum log z, z^2, z^2 y, z^2 y^2        3 d + 2 columns
     any other    1, sum log z, vech([u, z] [u, z]')       d (2 d + 1) + 2 columns
+    isotropic    1, d log z, z^2 phi(y), z^2 y^2          2 d + n + 3 columns, for any family
 
 Approximate pMPE (Sim and Gales, on temporally varying means and precisions) appends y. Rows with
 no scale are scored as static frames. The functions that read sums tell these forms by their width.
@@ -13,6 +14,7 @@ no scale are scored as static frames. The functions that read sums tell these fo
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,7 +29,6 @@ from jaxpmm._src.gaussians.family import Family, invert, outer
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.gaussians.stats import Stats
-from jaxpmm._src.precision import update
 from jaxpmm._src.precision.clusters import map_components
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.rank_one import along_rows
@@ -53,6 +54,20 @@ def _expand_full(rows: Array, group: Array) -> Array:
     return jnp.concatenate([head, joint[..., first] * joint[..., second]], -1)
 
 
+def _expand_isotropic(inner: Partial, rows: Array, group: Array) -> Array:
+    shifted, scale = rows[..., :-1], rows[..., -1:]
+    weighted = scale**2 * jnp.concatenate([inner(shifted, group), shifted**2], -1)
+    return jnp.concatenate([jnp.ones_like(scale), shifted.shape[-1] * jnp.log(scale), weighted], -1)
+
+
+def _isotropic_model(mixtures: Mixtures) -> LinearModel:
+    model, means = linear.linearise(mixtures), mixtures.gaussians.means
+    constant, rest = model.parameters[:, :1], model.parameters[:, 1:]
+    centre = -0.5 * (rest[:, : means.shape[1]] * means).sum(1, keepdims=True)
+    parameters = jnp.hstack([constant - centre, jnp.ones_like(centre), centre, rest, jnp.zeros_like(means)])
+    return dataclasses.replace(model, parameters=parameters, expand=Partial(_expand_isotropic, model.expand))
+
+
 def _expand_approximate(exact: Partial, rows: Array, group: Array) -> Array:
     return jnp.concatenate([exact(rows, group), rows[..., : rows.shape[-1] // 2]], -1)
 
@@ -71,17 +86,18 @@ def _scaled_parameters(family: Family, basis: Array, means: Array, coefficients:
     return jnp.hstack([constant, jnp.ones_like(constant), quadratic])
 
 
-@functools.partial(jax.jit, static_argnames=("scaled", "approximate"))
-def varying_model(mixtures: Mixtures, scaled: bool, approximate: bool = False) -> LinearModel:
+@functools.partial(jax.jit, static_argnames=("scaled", "approximate", "isotropic"))
+def varying_model(mixtures: Mixtures, scaled: bool, approximate: bool = False, isotropic: bool = False) -> LinearModel:
     """The linear form that scores the rows of `trajectory.vary`.
 
     Args:
       mixtures: The static parameters.
       scaled: Whether the rows are [y, z], not y alone.
       approximate: Also gather the sum of y, which the approximate update needs. The scores are the same.
+      isotropic: Whether z is one column. There is then no approximate update.
     """
-    if not scaled:
-        return linear.linearise(mixtures)
+    if not scaled or isotropic:
+        return _isotropic_model(mixtures) if scaled else linear.linearise(mixtures)
     gaussians, live = mixtures.gaussians, jnp.isfinite(mixtures.log_weights)
     block = functools.partial(_scaled_parameters, gaussians.family)
     parameters = map_components(block, gaussians, gaussians.means, gaussians.coefficients)
@@ -100,6 +116,7 @@ class Form(NamedTuple):
 
     scaled: bool
     approximate: bool
+    isotropic: bool = False
 
 
 def form_of(gaussians: Gaussians, width: int) -> Form:
@@ -110,6 +127,8 @@ def form_of(gaussians: Gaussians, width: int) -> Form:
         return Form(True, width > exact)
     if width in (1 + dimension + order, 1 + 2 * dimension + order):
         return Form(False, False)
+    if width == 3 + 2 * dimension + order:
+        return Form(True, False, True)
     raise InputError(f"sums of {width} columns were not gathered by a varying model of these Gaussians")
 
 
@@ -129,6 +148,19 @@ class _DiagonalSums:
     def second(self, means: Array, first: Array, count: Array) -> Array:
         """The second-order statistics that, with `first` and `count`, scatter about `means` as the residuals do."""
         return self.uu + means * (2 * (first - self.uz) + (self.zz - count[:, None]) * means)
+
+
+class _IsotropicSums(_DiagonalSums):
+    """The same under one z for all dimensions. `second` is then along the axes, and `projected` on the basis."""
+
+    def __init__(self, sums: Array, dimension: int):
+        self.zz, self.uz, self.along, self.uu = jnp.split(
+            sums[:, 2:], [1, 1 + dimension, sums.shape[1] - 2 - dimension], 1
+        )
+
+    def projected(self, project: Callable[[Array], Array], means: Array, first: Array, count: Array) -> Array:
+        at_mean, cross = jax.jvp(project, (means,), (first - self.uz,))
+        return self.along + cross + (self.zz - count[:, None]) * at_mean
 
 
 class _FullSums:
@@ -168,17 +200,23 @@ def _stats(gaussians: Gaussians, sums: Array, target: str, full: bool, transform
     """Stats that keep the "gradient" at the present model, or that lead to the "exact" or "approximate" estimate."""
     family, dimension = gaussians.family, gaussians.means.shape[1]
     form, diagonal = form_of(gaussians, sums.shape[1]), isinstance(family, Diagonal)
-    if full and (diagonal or not form.scaled):
-        raise InputError("only the scaled sums of a family other than the diagonal hold full statistics")
+    if full and (diagonal or not form.scaled or form.isotropic):
+        raise InputError("full statistics need a family other than the diagonal, and a scale for each dimension")
     if not form.scaled:
         return observe.projected_stats(sums, dimension, sums.shape[1] > 1 + dimension + gaussians.coefficients.shape[1])
     if target == "approximate" and not form.approximate:
         raise InputError("the approximate update needs the sums of varying_model(..., approximate=True)")
 
     def block(basis: Array, means: Array, coefficients: Array, sums: Array) -> Stats:
-        parts = (
-            _DiagonalSums(sums, coefficients) if diagonal else _FullSums(sums, family.precision(basis, coefficients))
-        )
+        parts: _DiagonalSums | _FullSums
+        if form.isotropic:
+            parts = _IsotropicSums(sums, dimension)
+        else:
+            parts = (
+                _DiagonalSums(sums, coefficients)
+                if diagonal
+                else _FullSums(sums, family.precision(basis, coefficients))
+            )
         count = sums[:, 0]
         if target == "gradient":
             first = count[:, None] * means + parts.pull(means)
@@ -191,6 +229,10 @@ def _stats(gaussians: Gaussians, sums: Array, target: str, full: bool, transform
             )
             first = count[:, None] * means
         second = parts.second(means, first, count)
+        if isinstance(parts, _IsotropicSums):
+            return Stats(
+                count, first, parts.projected(functools.partial(family.project, basis), means, first, count), second
+            )
         if diagonal or full:
             return Stats(count, first, second)
         rows = jnp.eye(dimension, dtype=second.dtype) if transform is None else transform
@@ -229,14 +271,3 @@ def ml_stats(
     The covariance is that of the residuals `z (y - mean)`. Other arguments are as in `equivalent_stats`.
     """
     return _stats(gaussians, sums, "approximate" if approximate else "exact", full, transform)
-
-
-def static_update(
-    mixtures: Mixtures, sums: Array, floor: Array, approximate: bool = False, min_count: float | None = None
-) -> tuple[Mixtures, update.Info]:
-    """The ML update of the means, coefficients and weights from `sums` [M, F], with the variance floor [d, d]."""
-    stats = ml_stats(mixtures.gaussians, sums, approximate)
-    gaussians, info = update.update(mixtures.gaussians, stats, floor, min_count=min_count)
-    live = jnp.isfinite(mixtures.log_weights)
-    log_weights = update.update_weights(stats.count, mixtures.states, mixtures.num_states, live)
-    return dataclasses.replace(mixtures, gaussians=gaussians, log_weights=log_weights), info

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, logsumexp
+from jaxpmm._src.arrays import Array, logsumexp, tiled
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
@@ -78,12 +78,9 @@ def state_scores(mixtures: Mixtures, splines: Splines, frames: np.ndarray, condi
     It works in tiles of one shape, so the number of frames never causes a compilation.
     """
     model, splines, states = jax.device_put((curves(mixtures, splines), splines, mixtures.states))
-    scores = np.empty((len(frames), mixtures.num_states), model.means.dtype)
-    for start in range(0, len(frames), _TILE):
-        tile = (array.take(np.arange(start, start + _TILE), 0, mode="clip") for array in (frames, conditioning))
-        part = tile_scores(model, splines, states, mixtures.num_states, *tile)
-        scores[start : start + _TILE] = np.asarray(part)[: len(frames) - start]
-    return scores
+    return tiled(
+        functools.partial(tile_scores, model, splines, states, mixtures.num_states), _TILE, frames, conditioning
+    )
 
 
 class Blocks(NamedTuple):

@@ -21,8 +21,7 @@ Batches = Callable[[], Iterable[tuple[np.ndarray, np.ndarray, Pairs, Pairs | Non
 Gather = Callable[[spline_steps.Terms, Array], Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class SplineInfo:
+class SplineInfo(NamedTuple):
     """What an iteration did.
 
     Attributes:
@@ -33,18 +32,53 @@ class SplineInfo:
       floored: How many variances were floored.
     """
 
-    count: float
-    log_likelihood: float
-    gain: float
-    shortened: int
-    floored: int
+    count: Array
+    log_likelihood: Array
+    gain: Array
+    shortened: Array
+    floored: Array
 
 
-class _Pass(NamedTuple):
-    statistics: np.ndarray
-    numerator: float
-    denominator: float
-    log_likelihood: float
+class Sums(NamedTuple):
+    """A pass over the data: one step's `statistics`, the two sides' weights, and the numerator's log-likelihood."""
+
+    statistics: Array
+    numerator: Array
+    denominator: Array
+    log_likelihood: Array
+
+
+def three_steps(
+    mixtures: Mixtures,
+    splines: Splines,
+    gather: Callable[[Gather, Array, Curves, Curves, Splines], Sums],
+    floor: Array,
+    variances: bool,
+    ridge: float,
+    smoothing: float,
+) -> tuple[Mixtures, Splines, SplineInfo]:
+    """`update_splines`, for any `gather(function, zeros, old, new, splines)`. It is pure if that is."""
+    if variances and splines.scales is None:
+        # Now rather than in step 2, so that later iterations compile nothing.
+        splines = dataclasses.replace(splines, scales=jnp.ones_like(splines.offsets))
+    old = curves(mixtures, splines)
+
+    def smoothed(function: Gather, current: Splines) -> Sums:
+        new = curves(mixtures, current)
+        prior = _smoothing_statistics(function, old, new, smoothing)
+        data = gather(function, jnp.zeros_like(prior), old, new, current)
+        return data._replace(statistics=data.statistics + prior)
+
+    statistics = smoothed(spline_steps.offset_statistics, splines).statistics
+    splines, offset_gain = spline_steps.update_offsets(mixtures, splines, statistics, ridge)
+    scale_gain, shortened = 0.0, 0
+    if variances:
+        statistics = smoothed(spline_steps.scale_statistics, splines).statistics
+        splines, scale_gain, shortened = spline_steps.update_scales(splines, statistics, ridge)
+    last = smoothed(spline_steps.gaussian_statistics, splines)
+    updated, gain, floored = spline_steps.update_mixtures(mixtures, last.statistics, floor, last.denominator > 0)
+    info = SplineInfo(last.numerator, last.log_likelihood, offset_gain + scale_gain + gain, shortened, floored)
+    return updated, splines, info
 
 
 def update_splines(
@@ -78,50 +112,22 @@ def update_splines(
     """
     if not (e >= 1 and ridge >= 0 and smoothing >= 0):
         raise InputError(f"splines need e >= 1, ridge >= 0 and smoothing >= 0, but got {e}, {ridge} and {smoothing}")
-    if variances and splines.scales is None:
-        # Now rather than in step 2, so that later iterations compile nothing.
-        splines = dataclasses.replace(splines, scales=jnp.ones_like(splines.offsets))
-    old, members = curves(mixtures, splines), spline_scores.state_members(mixtures)
+    members = spline_scores.state_members(mixtures)
 
-    def gather(function: Gather, current: Splines) -> _Pass:
-        new = curves(mixtures, current)
-        prior = _smoothing_statistics(function, old, new, smoothing)
-        data: _Pass = total(_gather(function, prior, old, new, current, members, batches, e))
-        return data._replace(statistics=data.statistics + np.asarray(prior))
+    def gather(function: Gather, zeros: Array, *model: Any) -> Sums:
+        """Sums in the type of `zeros` within a batch, and in float64 across batches."""
+        totals, counts, log_likelihood = np.zeros(zeros.shape), np.zeros(2), 0.0
+        for frames, conditioning, numerator, denominator in batches():
+            pairs, weights = _merge(numerator, denominator, len(members))
+            counts += weights.sum(1, np.float64)
+            sums = jnp.zeros_like(zeros)
+            for rows, batch in spline_scores.pair_blocks(members, frames, conditioning, pairs):
+                sums, part = _add_blocks(function, sums, *model, batch, weights[:, rows] * (rows >= 0), e)
+                log_likelihood += float(part)
+            totals += np.asarray(sums)
+        return total(Sums(totals, float(counts[0]), float(counts[1]), log_likelihood))
 
-    statistics = gather(spline_steps.offset_statistics, splines).statistics
-    splines, offset_gain = spline_steps.update_offsets(mixtures, splines, statistics, ridge)
-    scale_gain, shortened = 0.0, 0
-    if variances:
-        statistics = gather(spline_steps.scale_statistics, splines).statistics
-        splines, scale_gain, shortened = spline_steps.update_scales(splines, statistics, ridge)
-    last = gather(spline_steps.gaussian_statistics, splines)
-    updated, gain, floored = spline_steps.update_mixtures(mixtures, last.statistics, floor, last.denominator > 0)
-    gain = float(offset_gain) + float(scale_gain) + float(gain)
-    return updated, splines, SplineInfo(last.numerator, last.log_likelihood, gain, int(shortened), int(floored))
-
-
-def _gather(
-    function: Gather,
-    like: Array,
-    old: Curves,
-    new: Curves,
-    splines: Splines,
-    members: np.ndarray,
-    batches: Batches,
-    e: float,
-) -> _Pass:
-    """Sums one step's statistics: in the shape and type of `like` within a batch, and in float64 across batches."""
-    totals, counts, log_likelihood = np.zeros(like.shape), np.zeros(2), 0.0
-    for frames, conditioning, numerator, denominator in batches():
-        pairs, weights = _merge(numerator, denominator, len(members))
-        counts += weights.sum(1, np.float64)
-        sums = jnp.zeros_like(like)
-        for rows, batch in spline_scores.pair_blocks(members, frames, conditioning, pairs):
-            sums, part = _add_blocks(function, sums, old, new, splines, batch, weights[:, rows] * (rows >= 0), e)
-            log_likelihood += float(part)
-        totals += np.asarray(sums)
-    return _Pass(totals, float(counts[0]), float(counts[1]), log_likelihood)
+    return jax.device_get(three_steps(mixtures, splines, gather, floor, variances, ridge, smoothing))
 
 
 def _merge(numerator: Pairs, denominator: Pairs | None, num_states: int) -> tuple[Pairs, np.ndarray]:
@@ -145,8 +151,7 @@ def _smoothing_statistics(function: Gather, old: Curves, new: Curves, smoothing:
     return function(spline_steps.terms(old, new, jnp.zeros_like(phi[0]), phi, jnp.zeros_like(damping), damping), phi)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _add_blocks(
+def add_blocks(
     function: Gather,
     sums: Array,
     old: Curves,
@@ -163,3 +168,6 @@ def _add_blocks(
     numerator, denominator = weights[:, :, None] * jax.nn.softmax(scores, 1)
     parts = spline_steps.terms(old, new, frames, phi, numerator - denominator, e * denominator)
     return sums.at[batch.members].add(function(parts, phi)), (weights[0] * logsumexp(scores, 1)).sum()
+
+
+_add_blocks = jax.jit(add_blocks, static_argnums=0, donate_argnums=1)

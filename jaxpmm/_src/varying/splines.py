@@ -70,7 +70,7 @@ def initialise_splines(mixtures: Mixtures, conditioning: Array, knots: int = 4, 
         raise InputError(f"the conditioning values must have shape [T, {dim}] or [T, 1], but have {sample.shape}")
     if not np.isfinite(sample).all():
         raise InputError("the conditioning values must be finite")
-    places, density = _category_knots(sample) if categorical else _even_knots(sample, knots)
+    places, density = _category_knots(sample) if categorical else even_knots(sample.astype(float), knots)
     shape = dim, places.shape[1]
     return Splines(
         jnp.asarray(np.broadcast_to(places, shape), dtype),
@@ -82,12 +82,12 @@ def initialise_splines(mixtures: Mixtures, conditioning: Array, knots: int = 4, 
     )
 
 
-def _even_knots(sample: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def even_knots(sample: Array, count: int) -> tuple[Array, np.ndarray]:
     if count < 2:
         raise InputError(f"a spline needs at least 2 knots, not {count}")
-    mean, deviation = sample.mean(0, np.float64), sample.std(0, np.float64)
+    mean, deviation = sample.mean(0), sample.std(0)
     # Knots must differ in float32 even where the sample is constant.
-    deviation = np.maximum(deviation, 1e-5 * np.abs(mean) + 1e-12)
+    deviation = deviation.clip(1e-5 * abs(mean) + 1e-12)
     steps = np.linspace(-2, 2, count)
     return mean[:, None] + deviation[:, None] * steps, np.exp(-0.5 * steps**2)
 

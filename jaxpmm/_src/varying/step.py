@@ -27,7 +27,6 @@ class StepOptions:
     Attributes:
       name: "paper", or an optax optimiser such as "adam" or "sgd".
       shift_gain: What the first step of B should gain, to first order, as a share of `step`'s `headroom`.
-
         Zero holds B fixed.
       scale_gain: The same for Z, which overtrains sooner.
       smoothing: The papers' rule halves the step of a centroid seen on this many frames.
@@ -117,7 +116,7 @@ def step(
     optimiser: optax.GradientTransformationExtraArgs,
     acoustic_scale: float = 1.0,
     headroom: float = 1.0,
-) -> tuple[Trajectory, optax.OptState, float]:
+) -> tuple[Trajectory, optax.OptState, Array]:
     """Moves the projections up the gradient.
 
     Args:
@@ -134,7 +133,7 @@ def step(
     """
     optimiser = optax.with_extra_args_support(optimiser)
     parameters = jax.device_put(trajectory.projections)
-    factor = acoustic_scale / (headroom * max(gradient.frames, 1))
+    factor = acoustic_scale / (headroom * jnp.maximum(gradient.frames, 1))
     slope, magnitude = jax.tree.map(lambda a: factor * jnp.asarray(a), (gradient.total, gradient.magnitude))
     spread = {"shift": jnp.tile(trajectory.centroids.deviation, len(trajectory.options.contexts)), "scale": 1.0}
     updates, state = optimiser.update(
@@ -146,6 +145,6 @@ def step(
         count=jnp.asarray(gradient.count),
         spread={name: spread[name] for name in parameters},
     )
-    gain = sum(float(jnp.sum(slope[name] * updates[name])) for name in parameters)
+    gain = sum(jnp.sum(slope[name] * updates[name]) for name in parameters)
     moved: Any = optax.apply_updates(parameters, updates)
     return dataclasses.replace(trajectory, **moved), state, gain

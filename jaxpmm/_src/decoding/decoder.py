@@ -1,0 +1,81 @@
+"""Decoding and forced alignment, from any number of threads."""
+
+import dataclasses
+import threading
+
+import numpy as np
+
+from jaxpmm._src.decoding.beam import Pruning, Searcher
+from jaxpmm._src.decoding.scorer import Scorer
+from jaxpmm._src.decoding.word_lattice import word_lattice
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.graphs.graph import Graph
+from jaxpmm._src.hmm.labels import Labels
+from jaxpmm._src.lattices import paths
+from jaxpmm._src.lattices.lattice import Lattice, Scales
+
+_TIES = 1e-6  # A lattice beam that keeps the best path alone.
+ALIGNMENT_SCALE = 0.1
+ALIGNMENT_BEAMS = (14.0, 60.0, 400.0)  # Each is tried when the one before has lost every complete path.
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchOptions:
+    """The search. Beams are in the language model's units.
+
+    Attributes:
+      beam: Paths that cost this much more than the best are dropped.
+      max_active: The most paths at a frame.
+      lattice_beam: The same for the paths that a lattice keeps.
+      lm_scale: It divides the acoustic scores.
+      insertion_penalty: The cost of each word.
+    """
+
+    beam: float = 13.0
+    max_active: int = 2500
+    lattice_beam: float = 6.0
+    lm_scale: float = 14.0
+    insertion_penalty: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not (self.beam > 0 and self.max_active > 0 and self.lm_scale > 0 and self.lattice_beam >= 0):
+            raise InputError(f"beam, max_active and lm_scale must be positive, and lattice_beam not negative: {self}")
+
+    @property
+    def scales(self) -> Scales:
+        return Scales(self.lm_scale, self.insertion_penalty)
+
+
+class Decoder:
+    """Searches a graph whose labels are `labels` and whose states have self-loop probabilities `loops`."""
+
+    def __init__(self, graph: Graph, labels: Labels, loops: np.ndarray):
+        self._graph, self._labels, self._loops = graph, labels, loops
+        self._local = threading.local()
+
+    def _search(self, scorer: Scorer, pruning: Pruning, start: int, partial: bool) -> Lattice | None:
+        if getattr(self._local, "max_active", 0) < pruning.max_active:
+            self._local.max_active, self._local.searcher = pruning.max_active, Searcher(self._graph, pruning.max_active)
+        trace = self._local.searcher(scorer, self._loops, pruning, start)
+        return word_lattice(trace, self._graph, self._labels, pruning) if trace.complete or partial else None
+
+    def decode(self, scorer: Scorer, options: SearchOptions, partial: bool = True) -> Lattice | None:
+        """The lattice of an utterance. With `partial`, paths may stop within a word if none ends properly."""
+        lattice_beam, scale = max(options.lattice_beam, _TIES), 1 / options.lm_scale
+        pruning = Pruning(
+            float(options.beam), float(lattice_beam), options.max_active, scale, float(options.insertion_penalty)
+        )
+        return self._search(scorer, pruning, 0, partial) if scorer.length else None
+
+    def align(self, scorer: Scorer, transcript: int = 0) -> Lattice | None:
+        """The best path through one transcript of a transcript graph, or None if every beam loses it."""
+        for beam in ALIGNMENT_BEAMS if scorer.length else ():
+            lattice = self._search(scorer, Pruning(beam, _TIES, 2000, ALIGNMENT_SCALE, 0.0), transcript, False)
+            if lattice is not None:
+                linear = len(lattice.source) == len(lattice.times) - 1
+                return (
+                    lattice
+                    if linear
+                    else paths.path_lattice(lattice, paths.best_path(lattice, Scales(1 / ALIGNMENT_SCALE)))
+                )
+        return None

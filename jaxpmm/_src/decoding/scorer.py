@@ -1,0 +1,177 @@
+"""State scores on demand, for the search on the host.
+
+JAX computes each frame's feature vector phi. When the search first asks for a state, that state is
+scored for the next 16 frames, which it will usually need too; a state outside the beam costs
+nothing. Scores that JAX has already computed in full, on an accelerator say, can stand in instead.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxpmm._src.arrays import Array
+from jaxpmm._src.decoding import vectors
+from jaxpmm._src.decoding.vectors import LANES
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.linear import LinearModel
+
+TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
+_STATES_AT_ONCE = 8  # Their parameters stay in the first-level cache while the frames go by.
+
+
+class Scorer(NamedTuple):
+    """One utterance under one model.
+
+    Attributes:
+      features: [tiles, G, F, TILE].
+      parameters: [M, F], sorted by state. With no rows, feature s is itself the score of state s.
+      first: [S + 1], each state's rows of `parameters`.
+      groups: [S], which feature vector each state reads.
+      length: The number of frames.
+    """
+
+    features: np.ndarray
+    parameters: np.ndarray
+    first: np.ndarray
+    groups: np.ndarray
+    length: int
+
+
+def _tiles(frames: np.ndarray) -> list[np.ndarray]:
+    """The last is filled with copies of the last frame."""
+    tiles = [frames[start : start + TILE] for start in range(0, len(frames), TILE)]
+    return tiles[:-1] + [tile.take(np.arange(TILE), 0, mode="clip") for tile in tiles[-1:]]
+
+
+def given_scores(scores: np.ndarray) -> Scorer:
+    """Wraps log-likelihoods [T, S]."""
+    size = scores.shape[1]
+    features = np.array([tile.T for tile in _tiles(scores)], np.float32, order="C").reshape(-1, 1, size, TILE)
+    return Scorer(
+        features, np.zeros((0, 1), np.float32), np.zeros(size + 1, np.int64), np.zeros(size, np.int64), len(scores)
+    )
+
+
+@jax.jit
+def _expand_tile(expand: Partial, groups: Array, frames: Array) -> Array:
+    if len(groups) == 1:
+        return expand(frames, 0).T[None].astype(jnp.float32)
+    return jax.lax.map(lambda group: expand(frames, group).T.astype(jnp.float32), groups)
+
+
+class HostModel:
+    """A model laid out for scoring on demand. Calling it on frames [T, D] gives their `Scorer`."""
+
+    def __init__(self, model: LinearModel):
+        states, live = np.asarray(model.states), np.flatnonzero(np.asarray(model.live))
+        order = live[np.argsort(states[live], kind="stable")]
+        self._parameters = np.asarray(model.parameters, np.float32)[order]
+        self._first = np.searchsorted(states[order], np.arange(model.num_states + 1)).astype(np.int64)
+        self._groups = np.asarray(model.groups)[order[self._first[:-1]]].astype(np.int64)
+        self._expand, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
+
+    def __call__(self, frames: np.ndarray) -> Scorer:
+        tiles = _tiles(frames)
+        features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
+        for i, tile in enumerate(tiles):
+            features[i] = _expand_tile(self._expand, self._all_groups, tile)
+        return Scorer(features, self._parameters, self._first, self._groups, len(frames))
+
+
+@numba.njit(cache=True)
+def new_windows(scorer: Scorer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each state's latest scores [S, LANES], their first frame [S], and room for one state's components."""
+    size, widest = len(scorer.groups), 0
+    for state in range(size):
+        widest = max(widest, scorer.first[state + 1] - scorer.first[state])
+    return (
+        np.empty((size, LANES), np.float32),
+        np.full(size, -LANES, np.int32),
+        np.empty((widest + 4) * LANES, np.float32),
+    )
+
+
+@numba.njit(cache=True, nogil=True, _nrt=False)
+def fill_window(scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray) -> int:
+    """Scores `state` on LANES frames that include `frame`, and returns the first of them."""
+    features, theta = scorer.features, scorer.parameters
+    tile, size = frame // TILE, features.shape[2]
+    column = min(frame - tile * TILE, TILE - LANES)
+    origin = (tile * features.shape[1] + scorer.groups[state]) * size * TILE + column
+    if len(theta) == 0:
+        vectors.store(windows, state * LANES, vectors.load(features, origin + state * TILE))
+        return tile * TILE + column
+    first, last = scorer.first[state], scorer.first[state + 1] - 1
+    for m in range(first, last + 1, 4):
+        # Four independent sums keep the multiply-add units busy.
+        row0, row1, row2, row3 = m * size, min(m + 1, last) * size, min(m + 2, last) * size, min(m + 3, last) * size
+        sum0 = sum1 = sum2 = sum3 = vectors.zeros()
+        for f in range(size):
+            x = vectors.load(features, origin + f * TILE)
+            sum0 = vectors.multiply_add(theta, row0 + f, x, sum0)
+            sum1 = vectors.multiply_add(theta, row1 + f, x, sum1)
+            sum2 = vectors.multiply_add(theta, row2 + f, x, sum2)
+            sum3 = vectors.multiply_add(theta, row3 + f, x, sum3)
+        at = (m - first) * LANES
+        vectors.store(scratch, at, sum0)
+        vectors.store(scratch, at + LANES, sum1)
+        vectors.store(scratch, at + 2 * LANES, sum2)
+        vectors.store(scratch, at + 3 * LANES, sum3)
+    peak, total = vectors.load(scratch, 0), vectors.zeros()
+    for k in range(1, last + 1 - first):
+        peak = vectors.maximum(peak, vectors.load(scratch, k * LANES))
+    for k in range(last + 1 - first):
+        total = vectors.add_exp(total, vectors.load(scratch, k * LANES), peak)
+    vectors.store(windows, state * LANES, vectors.add_log(peak, total))
+    return tile * TILE + column
+
+
+@numba.njit(cache=True, nogil=True)
+def _score_pairs(scorer: Scorer, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
+    windows, begins, scratch = new_windows(scorer)
+    scores = np.empty(len(frames), np.float32)
+    for i in range(len(frames)):
+        frame, state = np.int64(frames[i]), np.int64(states[i])
+        if not 0 <= frame - begins[state] < LANES:
+            begins[state] = fill_window(scorer, state, frame, windows, scratch)
+        scores[i] = windows[state, frame - begins[state]]
+    return scores
+
+
+def score_pairs(scorer: Scorer, pairs: Pairs) -> np.ndarray:
+    """The log-likelihood of each pair. It is quickest when each state's frames come in order."""
+    return _score_pairs(scorer, pairs.frames, pairs.states)
+
+
+@numba.njit(cache=True, nogil=True)
+def _score_all(scorer: Scorer, start: int, scores: np.ndarray) -> None:
+    windows, _, scratch = new_windows(scorer)
+    states, width = scores.shape
+    for first in range(0, states, _STATES_AT_ONCE):
+        for offset in range(0, width, LANES):
+            for state in range(first, min(first + _STATES_AT_ONCE, states)):
+                fill_window(scorer, state, start + offset, windows, scratch)
+                vectors.store(scores, state * width + offset, vectors.load(windows, state * LANES))
+
+
+def _tile_scores(scorer: Scorer) -> Iterator[np.ndarray]:
+    for start in range(0, scorer.length, TILE):
+        frames = min(TILE, scorer.length - start)
+        scores = np.empty((len(scorer.groups), frames + -frames % LANES), np.float32)
+        _score_all(scorer, start, scores)
+        yield scores[:, :frames]
+
+
+def all_scores(scorer: Scorer) -> np.ndarray:
+    """Every state's log-likelihood at every frame, [T, S]."""
+    return np.concatenate(list(_tile_scores(scorer)), 1).T
+
+
+def best_frame_scores(scorer: Scorer) -> float:
+    """The log-likelihood if every frame had its best state."""
+    return sum(float(scores.max(0).sum(dtype=float)) for scores in _tile_scores(scorer))

@@ -1,0 +1,1 @@
+"""Building the graphs that the search walks."""

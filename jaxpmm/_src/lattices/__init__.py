@@ -1,0 +1,1 @@
+"""Word lattices: their paths, rescoring, accuracies and confusion networks."""

@@ -1,0 +1,106 @@
+"""How much of the reference each arc of a lattice gets right."""
+
+import numba
+import numpy as np
+
+from jaxpmm._src.discriminative.criteria import UNITS
+from jaxpmm._src.hmm.labels import SILENCE, Labels
+from jaxpmm._src.lattices import paths
+from jaxpmm._src.lattices.lattice import Lattice
+
+
+@numba.njit(cache=True, nogil=True)
+def _approximate(
+    names: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    reference_names: np.ndarray,
+    bounds: np.ndarray,
+    covering: np.ndarray,
+) -> np.ndarray:
+    """The approximate accuracy of timed phones or words (Povey and Woodland, 2002).
+
+    Reference unit z runs from `bounds[z]` to `bounds[z + 1]`, and frame t lies in unit `covering[t]`.
+    """
+    accuracies = np.full(len(names), -1.0)
+    for q in range(len(names)):
+        frame = starts[q]
+        while frame < ends[q]:
+            z = covering[frame]
+            overlap = (min(ends[q], bounds[z + 1]) - frame) / (bounds[z + 1] - bounds[z])
+            accuracies[q] = max(accuracies[q], -1 + (2 * overlap if names[q] == reference_names[z] else overlap))
+            frame = bounds[z + 1]
+    return accuracies
+
+
+@numba.njit(cache=True, nogil=True)
+def _timed_phones(lattice: Lattice, labels: Labels) -> np.ndarray:
+    offsets, rows, durations, last = lattice.offsets, lattice.labels, lattice.durations, labels.last
+    table = np.empty((4, len(rows)), np.int32)
+    count = 0
+    for arc in range(len(lattice.source)):
+        start = end = lattice.times[lattice.source[arc]]
+        for segment in range(offsets[arc], offsets[arc + 1]):
+            end += durations[segment]
+            if last[rows[segment]] or segment + 1 == offsets[arc + 1]:
+                table[0, count], table[1, count] = arc, labels.phone[rows[segment]]
+                table[2, count], table[3, count] = start, end
+                start, count = end, count + 1
+    return table[:, :count]
+
+
+def timed_phones(lattice: Lattice, labels: Labels) -> tuple[np.ndarray, ...]:
+    """The arc, phone, start frame and end frame of every phone in the lattice, in the order of the arcs."""
+    return tuple(_timed_phones(lattice, labels))
+
+
+def _timed_words(lattice: Lattice) -> tuple[np.ndarray, ...]:
+    return np.arange(len(lattice.word)), lattice.word, lattice.times[lattice.source], lattice.times[lattice.target]
+
+
+@numba.njit(cache=True, nogil=True)
+def _matching_frames(lattice: Lattice, classes: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Counts each arc's frames at which its label's class, of `classes` [L], is that of `truth` [T]."""
+    run_ends = np.full(len(truth), len(truth), np.int32)
+    for frame in range(len(truth) - 2, -1, -1):
+        run_ends[frame] = run_ends[frame + 1] if truth[frame] == truth[frame + 1] else frame + 1
+    offsets, rows, durations = lattice.offsets, lattice.labels, lattice.durations
+    matches = np.zeros(len(lattice.source))
+    for arc in range(len(matches)):
+        frame = lattice.times[lattice.source[arc]]
+        for segment in range(offsets[arc], offsets[arc + 1]):
+            own, end = classes[rows[segment]], frame + durations[segment]
+            while frame < end:
+                stop = min(end, run_ends[frame])
+                matches[arc] += (stop - frame) * (truth[frame] == own)
+                frame = stop
+    return matches
+
+
+def arc_accuracies(lattice: Lattice, labels: Labels, reference: Lattice, unit: str) -> np.ndarray:
+    """Each arc's accuracy, float64 [A]. It depends on times alone, so rescoring does not change it.
+
+    Args:
+      lattice: The competitors.
+      labels: What the labels of both lattices stand for.
+      reference: The aligned transcript, as a linear lattice.
+      unit: "phone" or "word" sums the approximate accuracy of the arc's phones or word; its
+        silences score 0. "state" or "frame_phone" counts the frames whose tied state or phone is right.
+    """
+    if unit not in UNITS:
+        raise ValueError(f"The unit of accuracy is {unit!r}, not one of {', '.join(UNITS)}.")
+    if lattice.times[-1] != reference.times[-1]:
+        raise ValueError(f"The lattice has {lattice.times[-1]} frames but the reference has {reference.times[-1]}.")
+    if unit in ("state", "frame_phone"):
+        classes = labels.state if unit == "state" else labels.phone
+        return _matching_frames(lattice, classes, classes[paths.frame_labels(reference)])
+    if unit == "phone":
+        silence, guess, truth = SILENCE, timed_phones(lattice, labels), timed_phones(reference, labels)
+    else:
+        silence, guess, truth = 0, _timed_words(lattice), _timed_words(reference)
+    arcs, names, starts, ends = guess
+    _, reference_names, _, reference_ends = truth
+    bounds = np.append(0, reference_ends)
+    covering = np.repeat(np.arange(len(reference_names)), np.diff(bounds))
+    accuracies = _approximate(names, starts, ends, reference_names, bounds, covering)
+    return np.bincount(arcs, accuracies * (names != silence), len(lattice.source))

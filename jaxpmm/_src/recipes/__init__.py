@@ -1,1 +1,0 @@
-"""Stages: the loops over data and iterations, and what they store."""

@@ -1,0 +1,1 @@
+"""The graph of systems, the cache and sweeps. It knows no method."""

@@ -1,0 +1,126 @@
+"""Decoding a development or test set, kept in the cache."""
+
+import pathlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxpmm._src.recogniser import finders, outputs, passes
+from jaxpmm._src.recogniser.finders import Hypothesis
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.passes import Speech
+from jaxpmm._src.recogniser.system import Model, Speaker, System, branches_of
+from jaxpmm._src.runtime.context import Context
+from jaxpmm._src.training import cluster
+from jaxpmm._src.training.chunks import Chunk, Item, chunked
+from jaxpmm._src.training.shelves import Shelf
+
+SEARCH = passes.adapt, outputs.search, finders.decoding, Speech  # The code that makes a set's lattices.
+
+
+def _kinds(model: Model) -> list[type]:
+    """The classes of a model's family and of its optional parts, whose code its search runs too."""
+    parts: list[object] = []
+    for own in branches_of(model):
+        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines
+        parts += own.adaptive and own.adaptive.transform, own.adaptation and own.adaptation.options
+    return [type(part) for part in parts if part is not None]
+
+
+def chunks_of(context: Context, system: System, name: str) -> list[Chunk]:
+    """This process's share of a set, in whole speakers."""
+    return cluster.share(chunked(context.items(system.front, name), whole_speakers=True))
+
+
+def speech_of(context: Context, name: str, chunk: Chunk) -> Speech:
+    ids = {item.utterance.id for item in chunk.items}
+    speakers = [item.speaker for item in chunk.items]
+    return Speech(
+        speakers, lambda front: [item.statics() for item in context.items(front, name) if item.utterance.id in ids]
+    )
+
+
+def build_graphs(context: Context, model: Model) -> list[str]:
+    """Builds the graph of every pass, in one process, and returns their files' names."""
+    systems = [s for branch in branches_of(model) for s in (branch, branch.adaptive and branch.adaptive.first) if s]
+    names = [context.graphs.name(system) for system in systems]
+    for system, name in zip(systems, names):
+        with context.cache.lock(name):
+            cluster.on_writer(lambda system=system: context.graphs(system) and None)  # type: ignore[misc]
+    return names
+
+
+def transforms(context: Context, system: System, name: str) -> tuple[dict[str, Speaker], float]:
+    """A set's SAT transforms, which all the descendants of a SAT system share, and the time that they took."""
+    if system.adaptive is None:
+        return {utterance.speaker: Speaker() for utterance in context.corpus.sets[name]}, 0.0
+    canonical = system.static().replace(mixtures=system.adaptive.mixtures).searching(context.search)
+
+    def build(folder: pathlib.Path) -> None:
+        build_graphs(context, canonical)
+        start, speakers = context.clock(), dict[str, Speaker]()
+        for chunk in chunks_of(context, system, name):
+            speakers |= passes.estimate_transforms(
+                canonical, speech_of(context, name, chunk), finders.decoding(context.graphs)
+            )
+        result = cluster.merged(speakers), context.clock() - start
+        cluster.on_writer(lambda: FORMAT.save(folder / "speakers.safetensors", result))
+
+    parts = (
+        canonical.adaptive and canonical.adaptive._replace(fallback=None),
+        canonical.front,
+        canonical.projection,
+        canonical.dictionary,
+        canonical.tree,
+        canonical.loops,
+    )
+    inputs = parts, context.search, context.graphs.key, context.fingerprints[name]
+    code = passes.estimate_transforms, finders.decoding, *_kinds(system)
+    return FORMAT.load(context.cache.made_by("transforms", inputs, code, build) / "speakers.safetensors")
+
+
+class Decoded(NamedTuple):
+    """A set's lattices under a model. `seconds` covers every pass, but not the features or the graphs."""
+
+    folder: pathlib.Path
+    model: Model
+    chunks: list[Chunk]
+    seconds: float
+
+    def hypotheses(self) -> Iterator[tuple[Item, tuple[Hypothesis, ...], Speaker]]:
+        """This process's utterances, with what the first branch learnt of their speakers."""
+        for chunk in self.chunks:
+            lattices, speakers = Shelf(self.folder)[chunk]
+            for item, row in zip(chunk.items, lattices):
+                systems = [
+                    b.adaptive.unadapted if b.adaptive and back else b
+                    for b, (_, back) in zip(branches_of(self.model), row)
+                ]
+                yield (
+                    item,
+                    tuple(Hypothesis(lattice, s) for (lattice, _), s in zip(row, systems)),
+                    speakers[item.speaker],
+                )
+
+
+def decode(context: Context, model: Model, name: str) -> Decoded:
+    branches, finder = branches_of(model), finders.decoding(context.graphs)
+    chunks = chunks_of(context, branches[0], name)
+
+    def build(folder: pathlib.Path) -> None:
+        build_graphs(context, model)
+        known, seconds = transforms(context, branches[0], name)
+        start = context.clock()
+        for chunk in chunks:
+            speech = speech_of(context, name, chunk)
+            speakers = passes.refine(branches[0], speech, {s: known[s] for s in speech.by_speaker}, finder)
+            found = outputs.search(model, speech, finder, speakers)
+            Shelf(folder)[chunk] = (
+                [[(h.lattice, h.system is not b) for h, b in zip(row, branches)] for row in found],
+                speakers,
+            )
+        seconds += max(cluster.gather(context.clock() - start))
+        cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
+
+    inputs, code = (model, context.graphs.key, context.fingerprints[name]), (*SEARCH, *_kinds(model))
+    folder = context.cache.made_by("decode", inputs, code, build)
+    return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"))

@@ -1,1 +1,0 @@
-"""Graphs, beam search, lattices, confusion networks and scoring."""

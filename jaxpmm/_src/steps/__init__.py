@@ -1,0 +1,1 @@
+"""One file for each step: its options, and its loop over iterations."""

@@ -1,0 +1,114 @@
+"""The kinds of step that a config can name."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.steps import (
+    discriminative,
+    families,
+    flat_start,
+    retraining,
+    sat,
+    tied_states,
+    time_varying,
+    variable_parameters,
+)
+from jaxpmm._src.steps.report import Report
+from jaxpmm._src.training.data import Data
+
+
+@dataclasses.dataclass(frozen=True)
+class ConsensusOptions:
+    """Outputs the consensus of each lattice's confusion network, in place of its best path."""
+
+
+@dataclasses.dataclass(frozen=True)
+class HomophoneOptions:
+    """Where the language model cannot choose between homophones, takes the commoner in the training transcripts."""
+
+
+def consensus(system: System, data: Data, _: ConsensusOptions) -> tuple[System, Report]:
+    return system.replace(consensus=True), Report()
+
+
+def rank_homophones(system: System, data: Data, _: HomophoneOptions) -> tuple[System, Report]:
+    counts = system.dictionary.count(utterance.words or () for utterance in data.supplies.corpus.sets["train"])
+    return system.replace(dictionary=system.dictionary.with_homophones_ranked(counts)), Report()
+
+
+@dataclasses.dataclass(frozen=True)
+class CombinationOptions:
+    """A system of several passes: the parent makes lattices, the branches adapt to them, and all are joined.
+
+    Attributes:
+      branches: The names of the other systems.
+      weights: One for the parent and one for each branch; by default they are equal.
+      method: "cnc" joins confusion networks, and "rover" best paths.
+      rescore: Whether a branch with the parent's tree rescores its lattices, in place of decoding.
+      cross_adapt: Whether the parent is then adapted to the first branch's output, and run again.
+    """
+
+    branches: tuple[str, ...] = ()
+    weights: tuple[float, ...] = ()
+    method: str = "cnc"
+    rescore: bool = False
+    cross_adapt: bool = True
+
+    def __post_init__(self) -> None:
+        require_one_of("method", self.method, ("cnc", "rover"))
+        if self.weights and (len(self.weights) != len(self.branches) + 1 or min(self.weights) <= 0):
+            raise InputError("weights needs a positive number for the parent, and one for each branch")
+
+
+StepFunction = Callable[[System, Data, Any], tuple[System, Report]]
+
+
+class Kind(NamedTuple):
+    """A step's options and its function. A combination trains nothing, and has none."""
+
+    options: type
+    train: StepFunction | None
+
+
+KINDS = {
+    "flat_start": Kind(flat_start.FlatStartOptions, flat_start.flat_start),
+    "tree": Kind(tied_states.TreeOptions, tied_states.tied_states),
+    "homophones": Kind(HomophoneOptions, rank_homophones),
+    "projection": Kind(tied_states.ProjectionOptions, tied_states.projected),
+    "retrain": Kind(retraining.RetrainOptions, retraining.retrain),
+    "perturb": Kind(retraining.PerturbOptions, retraining.perturb),
+    "family": Kind(families.FamilyOptions, families.family),
+    "single": Kind(families.SingleOptions, families.single),
+    "discriminative": Kind(discriminative.EbwOptions, discriminative.discriminative),
+    "gender": Kind(discriminative.GenderOptions, discriminative.gender_dependent),
+    "sat": Kind(sat.SatOptions, sat.sat),
+    "adaptation": Kind(sat.AdaptationOptions, sat.adaptation),
+    "trajectory": Kind(time_varying.TrajectoryTrainingOptions, time_varying.trajectories),
+    "weights": Kind(time_varying.WeightOptions, time_varying.varying_weights),
+    "splines": Kind(variable_parameters.SplineOptions, variable_parameters.variable_parameters),
+    "consensus": Kind(ConsensusOptions, consensus),
+    "combination": Kind(CombinationOptions, None),
+}
+BUILT_IN = tuple(KINDS)
+
+
+def register_step(kind: str, options: type) -> Callable[[StepFunction], StepFunction]:
+    """Decorates `function(system, data, options) -> (system, report)`, so that `jaxpmm.step(kind)` can name it.
+
+    Args:
+      kind: Its name in configs.
+      options: A frozen dataclass whose fields all have defaults. They become the step's keys.
+    """
+    if kind in BUILT_IN:
+        raise InputError(f"the kind of step {kind!r} is taken")
+    if not dataclasses.is_dataclass(options):
+        raise InputError(f"the options of the step {kind!r} must be a dataclass")
+
+    def register(function: StepFunction) -> StepFunction:
+        KINDS[kind] = Kind(options, function)
+        return function
+
+    return register

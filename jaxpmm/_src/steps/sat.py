@@ -1,0 +1,154 @@
+"""Speaker-adaptive training, and adaptation to test speakers (Sim, 2006, chapter 6)."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from absl import logging
+
+from jaxpmm._src import threads
+from jaxpmm._src.adaptation import speakers as cmllr
+from jaxpmm._src.adaptation.backoff import TransformOptions
+from jaxpmm._src.adaptation.regression import RegressionTree, build_regression_tree
+from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.errors import InputError, require_positive
+from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.precision import update
+from jaxpmm._src.recogniser.system import Adaptation, Adaptive, PassOptions, System
+from jaxpmm._src.steps import growth, tied_states
+from jaxpmm._src.steps.report import Report
+from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training.chunks import Chunk
+from jaxpmm._src.training.data import Data
+
+
+@dataclasses.dataclass(frozen=True)
+class SatOptions(tied_states.TreeOptions):
+    """Speaker-adaptive training, with a CMLLR transform for each speaker in training and in test.
+
+    Attributes:
+      rebuild: Whether to grow a new tree and diagonal mixtures on the adapted frames. If not, the
+        parent's mixtures, of any family, are updated `iterations` times.
+      keep: Whether to keep what discriminative training taught the parent, as its difference from an ML model.
+        It needs the parent's own mixtures, so no `rebuild`.
+      transform_iterations: The iterations before which the transforms are estimated again.
+      speaker_frames: At most about this many of a speaker's frames estimate the transform.
+      approximate: Whether to estimate transforms on a diagonal stand-in for the model.
+      transform: The form of the transforms.
+      passes: How a test speaker's transform is supervised.
+    """
+
+    rebuild: bool = True
+    keep: bool = False
+    transform_iterations: tuple[int, ...] = (2, 6, 12)
+    speaker_frames: int = 30_000
+    approximate: bool = False
+    transform: TransformOptions = dataclasses.field(default_factory=TransformOptions)
+    passes: PassOptions = dataclasses.field(default_factory=PassOptions)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.keep and self.rebuild:
+            raise InputError("a new tree cannot keep what the parent learnt: set keep or rebuild, not both")
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptationOptions:
+    """Transforms of a test speaker, over a regression tree. Nothing else is trained.
+
+    Attributes:
+      leaves: The tree's classes.
+      transform: What is adapted, and how.
+      passes: How the transforms are supervised.
+    """
+
+    leaves: int = 16
+    transform: AdaptOptions = dataclasses.field(default_factory=lambda: AdaptOptions(steps="mllr", min_count=2000.0))
+    passes: PassOptions = dataclasses.field(default_factory=lambda: PassOptions(passes=1))
+
+    def __post_init__(self) -> None:
+        require_positive(self, "leaves")
+
+
+def with_transforms(system: System, data: Data, report: Report, options: SatOptions) -> tuple[Data, Report]:
+    """Gives every training speaker a new CMLLR transform, under the present mixtures."""
+    weights, mixtures = np.where(system.tree.silence, options.passes.silence_weight, 1), system.mixtures
+    stride = max(1, round(data.num_frames / len({item.speaker for item in data.items}) / options.speaker_frames))
+
+    def gather(chunk: Chunk) -> list[tuple[str, cmllr.CmllrStats]]:
+        frames, pairs = system.frames(chunk.statics(), chunk.lengths), data.occupancies(chunk).weighted(weights)
+        found = []
+        for speaker, span in chunk.spans():
+            own = pairs.where((pairs.frames >= span.start) & (pairs.frames < span.stop) & (pairs.frames % stride == 0))
+            own = own._replace(frames=(own.frames - span.start) // stride)
+            kept = np.ascontiguousarray(frames[span][-span.start % stride :: stride])
+            found.append(
+                (speaker, cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))
+            )
+        return found
+
+    parts = [pair for found in threads.imap(gather, data.chunks, ahead=1) for pair in found]
+    structure, totals = jax.tree.structure(parts[0][1]), dict[str, cmllr.CmllrStats]()
+    for share in cluster.gather([(speaker, jax.tree.leaves(stats)) for speaker, stats in parts]):
+        for speaker, leaves in share:
+            stats = jax.tree.unflatten(structure, leaves)
+            totals[speaker] = totals[speaker] + stats if speaker in totals else stats
+    current = np.array([data.transforms[name] for name in totals]) if data.transforms else None
+    transforms, info = cmllr.estimate_cmllr(mixtures, list(totals.values()), options.transform, current)
+    simpler = sum(form != options.transform.form for form in info.form)
+    detail = f"{len(totals)} speakers, {simpler} with too little speech for a {options.transform.form} transform"
+    report = report.add("transform_gain", info.gain @ info.count / max(info.count.sum(), 1), detail)
+    return data.replace(transforms=dict(zip(totals, np.asarray(transforms, np.float32)))), report
+
+
+def _moved(system: System, start: Mixtures, end: Mixtures) -> System:
+    """Moves the mixtures as `start` moved to `end`. A precision that would not stay valid is left as it is."""
+    new, old, moved = system.mixtures.gaussians, start.gaussians, end.gaussians
+    # Asking that twice the move be valid keeps each precision well away from singular.
+    twice = dataclasses.replace(new, coefficients=new.coefficients + 2 * (moved.coefficients - old.coefficients))
+    valid = np.isfinite(jax.jit(lambda g: g.map(g.family.log_determinant, g.coefficients))(twice))
+    coefficients = new.coefficients + valid[:, None] * (moved.coefficients - old.coefficients)
+    gaussians = dataclasses.replace(new, means=new.means + moved.means - old.means, coefficients=coefficients)
+    live = np.isfinite(start.log_weights)
+    weights = np.exp(system.mixtures.log_weights + end.log_weights - np.where(live, start.log_weights, 0))
+    return system.with_mixtures(
+        gaussians=gaussians, log_weights=update.update_weights(weights, start.states, start.num_states, live)
+    )
+
+
+def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report]:
+    if parent.trajectory or parent.splines:
+        logging.warning("SAT trains a static model: the parent's time-varying parameters serve only the first pass")
+    system = plain = ml.iterate(parent.static(), data, options.floor)[0] if options.keep else parent.static()
+    data, report = with_transforms(system, data, Report(), options)
+
+    def before(iteration: int, system: System, data: Data, report: Report) -> tuple[System, Data, Report]:
+        due = iteration in options.transform_iterations
+        return system, *(with_transforms(system, data, report, options) if due else (data, report))
+
+    if options.rebuild:
+        system, data = tied_states.rebuilt(system, data, options)
+        system, data, report = growth.grow(system, data, report, options, options.total(data.num_frames), before)
+    for i in range(0 if options.rebuild else options.iterations):
+        system, data, report = before(i, system, data, report)
+        system, iteration = ml.iterate(system, data, options.floor)
+        report = report.after(iteration)
+    system, report = tied_states.concluded(system, data, report, options)
+    first = parent.adaptive.first if parent.adaptive else parent
+    system = system.replace(
+        adaptive=Adaptive(first, system.mixtures, options.transform, options.approximate, options.passes)
+    )
+    return _moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report
+
+
+def regression_tree(system: System, data: Data, leaves: int) -> RegressionTree:
+    return jax.device_get(build_regression_tree(system.mixtures, data.visits[0], system.tree.silence, leaves))
+
+
+def adaptation(system: System, data: Data, options: AdaptationOptions) -> tuple[System, Report]:
+    if system.splines or ((system.scaled or system.weights) and options.transform.order != ["mllr"]):
+        raise InputError(
+            'of the test-time transforms, pMPE and varying weights take only steps="mllr", and splines take none'
+        )
+    tree = regression_tree(system, data, options.leaves)
+    return system.replace(adaptation=Adaptation(tree, options.transform, options.passes)), Report()

@@ -1,0 +1,175 @@
+"""Training fMPE, pMPE and time-varying mixture weights (Sim, 2006, chapter 7)."""
+
+import dataclasses
+import functools
+import operator
+
+import jax
+import numpy as np
+
+from jaxpmm._src import threads
+from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.steps.report import Report
+from jaxpmm._src.steps.selection import Selection
+from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training.chunks import Chunk
+from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.lattice_pass import CriterionOptions, lattices_for, weigh
+from jaxpmm._src.training.rows import frames_of, rows_of, scored
+from jaxpmm._src.training.shelves import Shelf
+from jaxpmm._src.varying import centroids, gradient, scaled, step, trajectory, weights
+
+
+@dataclasses.dataclass(frozen=True)
+class TrajectoryTrainingOptions(CriterionOptions):
+    """fMPE and pMPE, under any criterion.
+
+    Attributes:
+      shift: Whether to train the means' shifts (fMPE).
+      scale: Whether to train the precisions' scales (pMPE).
+      interleaved: Whether to follow the complete gradient, with an ML update of the static parameters
+        after each step. If not, they stay fixed, as suits a parent that was trained discriminatively.
+      approximate: Whether the static means ignore the scales.
+      cheap_scale: Whether a family that is not diagonal gets an isotropic scale. One for each dimension makes it
+        about four times as slow as a full covariance.
+      source: The centroids: "states", "components", or "clusters" of components.
+      centroids: The number of clusters; 0 scales it to the amount of speech.
+      trajectory: What the projections read.
+      step: How they move.
+      floor: The variance floor, as a fraction of the mean covariance.
+    """
+
+    shift: bool = True
+    scale: bool = False
+    interleaved: bool = True
+    approximate: bool = False
+    cheap_scale: bool = False
+    source: str = "clusters"
+    centroids: int = 0
+    trajectory: "trajectory.TrajectoryOptions" = dataclasses.field(default_factory=trajectory.TrajectoryOptions)
+    step: "step.StepOptions" = dataclasses.field(default_factory=step.StepOptions)
+    floor: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_one_of("source", self.source, ("states", "components", "clusters"))
+        if not self.shift and not self.scale:
+            raise InputError("set shift, scale or both")
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightOptions(CriterionOptions):
+    """Mixture weights that depend on which cluster an earlier frame fell in.
+
+    Attributes:
+      contexts: The number of clusters.
+      lag: How many frames back the context lies.
+      smoothing: The frames of its static weights that each state gets in each context.
+      discriminative: Whether to train by the criterion, and not by ML.
+    """
+
+    iterations: int = 2
+    contexts: int = 15
+    lag: int = 3
+    smoothing: float = 20.0
+    discriminative: bool = False
+
+
+def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> trajectory.Trajectory:
+    if system.weights or system.splines:
+        raise InputError("train fMPE and pMPE before time-varying weights, and not together with splines")
+    current = system.trajectory
+    if current is None:
+        count = options.centroids or max(8, round(128 * (data.num_frames / 1.44e6) ** 0.75))
+        made = centroids.make_centroids(system.mixtures, ml.component_occupancy(system, data), options.source, count)
+        current = trajectory.zero_trajectory(made, False, False, options.trajectory)
+    if options.cheap_scale and not current.scaled and not isinstance(system.mixtures.gaussians.family, Diagonal):
+        current = dataclasses.replace(current, options=dataclasses.replace(current.options, isotropic=True))
+    if options.approximate and current.options.isotropic:
+        raise InputError("an isotropic scale has no approximate update")
+    return trajectory.extend(current, options.shift, options.scale)
+
+
+def _gradient(
+    system: System, data: Data, inputs: Shelf, signed: Data, floor: np.ndarray, options: TrajectoryTrainingOptions
+) -> gradient.Gradient:
+    """The criterion's gradient in the projections: the direct one or, if training is interleaved, the complete one."""
+    assert system.trajectory is not None
+    current, rows, approximate = system.trajectory, rows_of(system, data), options.approximate and system.scaled
+    model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
+    terms = [(signed, model.parameters)]
+    if options.interleaved:
+        both = (ml.sums(own, model, rows)[0] for own in (data, signed))
+        terms.append((data, gradient.statistics_cotangent(system.mixtures, *both, floor, approximate)))
+
+    def of_chunk(chunk: Chunk) -> gradient.Gradient:
+        (frames, posteriors), own = inputs[chunk], [(side.occupancies(chunk), values) for side, values in terms]
+        return gradient.projection_gradient(current, model, frames, chunk.offsets, own, (posteriors, rows[chunk]))
+
+    return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
+
+
+def _static_update(system: System, data: Data, floor: np.ndarray, approximate: bool) -> System:
+    if not (approximate and system.scaled):
+        return ml.updated(system, ml.statistics(system, data)[0], floor)[0]
+    sums, _ = ml.sums(data, scaled.varying_model(system.mixtures, True, True), rows_of(system, data))
+    return ml.updated(system, scaled.ml_stats(system.mixtures.gaussians, sums, True), floor)[0]
+
+
+def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions) -> tuple[System, Report]:
+    system, report = system.replace(genders={}, adaptation=None), Report()
+    current, floor = _start(system, data, options), ml.model_floor(system, data, options.floor)
+    lattices, selection = lattices_for(system, data, options), Selection.of(system, data, options)
+    gains = options.step.shift_gain * options.shift, options.step.scale_gain * options.scale
+    optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
+    inputs = data.map(lambda c: (x := frames_of(system, data, c), trajectory.posteriors_of(current, x)), "centroids")
+
+    def moved(system: System, new: trajectory.Trajectory) -> System:
+        def rows(chunk: Chunk) -> np.ndarray:
+            frames, posteriors = inputs[chunk]
+            return trajectory.vary(new, frames, chunk.offsets, posteriors)
+
+        system = system.replace(trajectory=new)
+        rows_of(system, data, rows)
+        return system
+
+    system, state = moved(system, current), None
+    for _ in range(options.iterations):
+        weighed = weigh(system, data, lattices)
+        slope = _gradient(system, data, inputs, data.replace(weights=weighed.signed.__getitem__), floor, options)
+        objective, size = weighed.totals
+        headroom = max(lattices.criterion.definition.perfect * size - objective, 1.0) / data.num_frames
+        current, state, gain = jax.device_get(
+            step.step(current, slope, state, optimiser, options.acoustic_scale, headroom)
+        )
+        system = moved(system, current)
+        if options.interleaved:
+            system = _static_update(system, data, floor, options.approximate)
+        report = report.add("criterion", weighed.value, f"predicted gain {gain:.0%} of what it lacks")
+        selection = selection.offered(system)
+    return selection.result(report.add("criterion", weigh(system, data, lattices).value))
+
+
+def varying_weights(system: System, data: Data, options: WeightOptions) -> tuple[System, Report]:
+    if system.splines:
+        raise InputError("time-varying weights cannot be added to splines")
+    system, report, mixtures = system.replace(genders={}, adaptation=None), Report(), system.mixtures
+    lattices = lattices_for(system, data, options) if options.discriminative else None
+    selection = Selection.of(system, data, options)
+    current = weights.static_weights(mixtures, ml.component_occupancy(system, data), options.contexts, options.lag)
+    system, counting = system.replace(weights=current), weights.observe_contexts(current)
+    for _ in range(options.iterations):
+        if lattices:
+            weighed = weigh(system, data, lattices)
+            counts = [ml.sums(weighed.side(data, sign), *scored(system, data), counting)[0] for sign in (1, -1)]
+            report = report.add("criterion", weighed.value)
+        else:
+            numerator, log_likelihood = ml.sums(data, *scored(system, data), counting)
+            counts, report = [numerator], report.add("log_likelihood", log_likelihood / numerator.sum())
+        ratios = weights.update_weights(mixtures, current, *counts, smoothing=options.smoothing).log_ratios
+        current = dataclasses.replace(current, log_ratios=np.asarray(ratios))
+        system = system.replace(weights=current)
+        selection = selection.offered(system)
+    return selection.result(report.add("criterion", weigh(system, data, lattices).value) if lattices else report)

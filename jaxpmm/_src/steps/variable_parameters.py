@@ -1,0 +1,117 @@
+"""Training splines (Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs")."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxpmm._src.discriminative.pacing import Pacer
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.steps.report import Report
+from jaxpmm._src.steps.selection import Selection
+from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, lattices_for, weigh
+from jaxpmm._src.training.rows import rows_of
+from jaxpmm._src.varying import spline_sharing, spline_update, splines
+
+
+@dataclasses.dataclass(frozen=True)
+class SplineOptions(CriterionOptions):
+    """Variable-parameter HMMs: means and variances that are splines of a conditioning value.
+
+    Attributes:
+      discriminative: Whether to train by the criterion, and not by ML.
+      variances: Whether the variances vary too, and not only the means.
+      knots: Of each spline.
+      categorical: Whether each distinct conditioning value gets its own knot.
+      shared: The number of splines in each dimension, clustered from the parent's; 0 for no sharing.
+      e: A frame's damping is this times its denominator occupancy.
+      ml_weight: The weight of the transcripts' frames added to the numerator, which is I-smoothing.
+      ridge: Frames at each knot of a prior that the spline is flat.
+      smoothing: Further damping, in frames for each component.
+      paced: Whether to shorten the steps of those splines and Gaussians that swing to and fro.
+      floor: The variance floor, as a fraction of the mean variance.
+    """
+
+    criterion: str = "mce"
+    discriminative: bool = False
+    variances: bool = False
+    knots: int = 4
+    categorical: bool = False
+    shared: int = 0
+    e: float = 2.0
+    ml_weight: float = 0.0
+    ridge: float = 0.01
+    smoothing: float = 1.0
+    paced: bool = False
+    floor: float = 0.1
+
+
+def _with_splines(system: System, data: Data, options: SplineOptions) -> System:
+    if system.front.width == system.front.dimension:
+        raise InputError("splines need a conditioning value: set features.snr, or give conditioning")
+    if (
+        not isinstance(system.mixtures.gaussians.family, Diagonal)
+        or system.trajectory
+        or system.weights
+        or system.adaptive
+    ):
+        raise InputError("splines need diagonal mixtures, without SAT or other time-varying parameters")
+    if system.splines:
+        return system
+    stride = 1 if options.categorical else 1 + data.num_frames // 100_000
+    sample = np.concatenate(cluster.gather(np.concatenate([chunk.statics()[::stride] for chunk in data.chunks])))
+    flat = splines.initialise_splines(system.mixtures, system.conditioning(sample), options.knots, options.categorical)
+    return system.replace(splines=jax.device_get(flat), genders={}, adaptation=None)
+
+
+def _iterate(
+    system: System, data: Data, report: Report, lattices: Lattices | None, floor: np.ndarray, options: SplineOptions
+) -> tuple[System, Report]:
+    assert system.splines is not None
+    weighed, rows = weigh(system, data, lattices) if lattices else None, rows_of(system, data)
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray, Pairs, Pairs | None]]:
+        for chunk in data.each("splines"):
+            (frames, conditioning), aligned = np.split(rows[chunk], 2, 1), data.occupancies(chunk)
+            if weighed is None:
+                yield frames, conditioning, aligned, None
+            else:
+                numerator, denominator = (weighed.side(data, sign).occupancies(chunk) for sign in (1, -1))
+                prior = aligned.weighted(np.full(system.tree.num_states, options.ml_weight))
+                yield frames, conditioning, Pairs.joined([numerator, prior], np.zeros(2, int)), denominator
+
+    settings = {name: getattr(options, name) for name in ("e", "variances", "ridge", "smoothing")}
+    mixtures, curves, info = spline_update.update_splines(
+        system.mixtures, system.splines, batches, floor, total=cluster.total, **settings
+    )
+    name, value = ("criterion", weighed.value) if weighed else ("log_likelihood", info.log_likelihood / info.count)
+    detail = f"gain {info.gain / max(info.count, 1):.4f} a frame, {info.floored} floored"
+    return system.replace(mixtures=mixtures, splines=curves), report.add(name, value, detail)
+
+
+def variable_parameters(system: System, data: Data, options: SplineOptions) -> tuple[System, Report]:
+    lattices = lattices_for(system, data, options) if options.discriminative else None
+    selection, floor = Selection.of(system, data, options), np.diagonal(ml.model_floor(system, data, options.floor))
+    system, report, pacer = _with_splines(system, data, options), Report(), Pacer()
+    if options.shared:
+        if not np.any(system.splines.offsets):  # type: ignore[union-attr]
+            system, report = _iterate(system, data, report, lattices, floor, options)  # Flat splines are all alike.
+        assert system.splines is not None
+        arguments = options.shared, jax.random.key(0), ml.component_occupancy(system, data)
+        mixtures, curves = jax.device_get(spline_sharing.share_splines(system.mixtures, system.splines, *arguments))
+        system = system.replace(mixtures=mixtures, splines=curves)
+    for _ in range(options.iterations):
+        old, (system, report) = system, _iterate(system, data, report, lattices, floor, options)
+        if options.paced:
+            mixtures = pacer.mixtures(old.mixtures.gaussians, system.mixtures)
+            system = system.replace(
+                mixtures=mixtures, splines=pacer.fields(old.splines, system.splines, "offsets", "scales")
+            )
+        selection = selection.offered(system)
+    return selection.result(report.add("criterion", weigh(system, data, lattices).value) if lattices else report)

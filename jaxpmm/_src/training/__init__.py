@@ -1,0 +1,1 @@
+"""The training set as a value, and the passes over it."""

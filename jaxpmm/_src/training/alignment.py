@@ -1,0 +1,138 @@
+"""Aligning the training transcripts: by Viterbi or by forward-backward, in JAX or by beam search on the host."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmm._src import backend, ragged, threads
+from jaxpmm._src.arrays import padded
+from jaxpmm._src.decoding import baum_welch
+from jaxpmm._src.decoding.baum_welch import Occupancies
+from jaxpmm._src.decoding.decoder import ALIGNMENT_SCALE, Decoder
+from jaxpmm._src.decoding.scorer import Scorer, all_scores
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.graphs import trellis
+from jaxpmm._src.graphs.graph import Graph
+from jaxpmm._src.graphs.transcript_graph import transcript_graph
+from jaxpmm._src.hmm import recursions
+from jaxpmm._src.hmm.alignment import Alignment
+from jaxpmm._src.hmm.tree import KINDS, Tree
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.training import cluster
+from jaxpmm._src.training.chunks import Chunk
+from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.rows import scoring
+
+Scoring = Callable[[np.ndarray], Scorer]
+Path = tuple[np.ndarray, np.ndarray]  # The labels and the durations of its segments.
+
+_LONGEST = 8192  # Frames. A trellis grows as the square of an utterance, so a longer one needs the beam.
+_viterbi, _forward_backward = (jax.jit(jax.vmap(f)) for f in (recursions.viterbi, recursions.forward_backward))
+
+
+def _recursed(
+    recursion: Callable[..., Any],
+    system: System,
+    graph: Graph,
+    weight: float,
+    score: Scoring,
+    rows: Sequence[np.ndarray],
+) -> Iterator[tuple[int, np.ndarray, Any]]:
+    """Yields each utterance's number, its nodes' labels, and its part of the recursion's result."""
+
+    def one(batch: tuple[np.ndarray, np.ndarray, recursions.Graph]) -> list[tuple[int, np.ndarray, Any]]:
+        numbers, labels, graphs = batch
+        lengths = np.array([len(rows[i]) for i in numbers])
+        parts = np.split(all_scores(score(np.concatenate([rows[i] for i in numbers]))), lengths.cumsum()[:-1])
+        size = trellis.power_of_two(lengths.max())
+        scores = np.stack([padded(part[:, own // KINDS], size) for part, own in zip(parts, labels)])
+        found = jax.device_get(recursion(graphs, padded(scores, len(labels)), padded(lengths, len(labels))))
+        return [(i, labels[k], [part[k] for part in found]) for k, i in enumerate(numbers)]
+
+    order = np.argsort([len(own) for own in rows], kind="stable")
+    for found in threads.imap(one, trellis.batches(graph, system.loops, weight, order)):
+        yield from found
+
+
+def _paths_on_host(system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]) -> list[Path | None]:
+    decoder = Decoder(graph, system.tree.labels, system.loops)
+    found = threads.imap(lambda i: decoder.align(score(rows[i]), i), range(len(rows)))
+    return [path and (path.labels, path.durations) for path in found]
+
+
+@backend.twin(_paths_on_host)
+def best_paths(system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]) -> list[Path | None]:
+    """The best path through each transcript of the graph, for the `rows` of its utterance."""
+    if max(map(len, rows)) > _LONGEST:
+        return _paths_on_host(system, graph, score, rows)
+    found: list[Path | None] = [None] * len(rows)
+    for i, labels, (best, nodes) in _recursed(_viterbi, system, graph, 1 / ALIGNMENT_SCALE, score, rows):
+        if np.isfinite(best):
+            starts = np.flatnonzero(np.diff(nodes[: len(rows[i])], prepend=-1))
+            found[i] = labels[nodes[starts]], np.diff(starts, append=len(rows[i])).astype(np.int32)
+    return found
+
+
+def _occupancies_on_host(
+    system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]
+) -> list[Occupancies | None]:
+    return list(
+        threads.imap(lambda i: baum_welch.forward_backward(graph, i, score(rows[i]), system.loops), range(len(rows)))
+    )
+
+
+@backend.twin(_occupancies_on_host)
+def state_occupancies(
+    system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]
+) -> list[Occupancies | None]:
+    """The same for the posteriors of all paths."""
+    if max(map(len, rows)) > _LONGEST:
+        return _occupancies_on_host(system, graph, score, rows)
+    found: list[Occupancies | None] = [None] * len(rows)
+    for i, labels, (total, occupancy, arcs) in _recursed(_forward_backward, system, graph, 1.0, score, rows):
+        if np.isfinite(total):
+            frames, nodes = np.nonzero(occupancy > baum_welch.NEGLIGIBLE)
+            pairs = Pairs(frames.astype(np.int32), labels[nodes] // KINDS, occupancy[frames, nodes])
+            visits = np.bincount(labels // KINDS, occupancy.sum(0) - arcs[:, 0], len(system.loops))
+            found[i] = Occupancies(pairs, visits, float(total))
+    return found
+
+
+def transcripts(system: System, chunk: Chunk) -> Graph:
+    return transcript_graph(system.dictionary, system.tree, [system.dictionary.encode(x.words) for x in chunk.items])
+
+
+def realigned(system: System, data: Data) -> Data:
+    """The data, with the system's Viterbi alignments."""
+    score, rows = scoring(system, data)
+
+    def align(chunk: Chunk) -> Alignment:
+        return Alignment.of(
+            best_paths(system, transcripts(system, chunk), score, chunk.split(rows[chunk])), chunk.lengths
+        )
+
+    return data.aligned_by(data.map(align, "aligning"), system.tree.num_states)
+
+
+def softly_aligned(system: System, data: Data) -> Data:
+    """The data, with the occupancies of a forward-backward pass."""
+    (score, rows), visits = scoring(system, data), np.zeros((2, len(system.loops)))
+
+    def occupy(chunk: Chunk) -> Pairs:
+        found = state_occupancies(system, transcripts(system, chunk), score, chunk.split(rows[chunk]))
+        starts = ragged.offsets_of(chunk.lengths)[:-1][[own is not None for own in found]]
+        pairs = Pairs.joined([own.pairs for own in found if own], starts)
+        visits[0] += np.bincount(pairs.states, pairs.weights, len(system.loops))
+        visits[1] += sum(own.visits for own in found if own)
+        return pairs
+
+    shelf = data.map(occupy, "forward-backward")
+    return data.replace(weights=shelf.__getitem__, visits=cluster.total(visits))
+
+
+def converted(data: Data, old: Tree, new: Tree) -> Data:
+    """The data, with the same times under a new tree, for which new lattices will be needed."""
+    shelf = data.map(lambda chunk: data.alignments[chunk].converted(old, new), "converting")
+    return data.aligned_by(shelf, new.num_states).replace(origin="")

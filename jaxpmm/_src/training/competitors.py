@@ -1,0 +1,130 @@
+"""Training lattices: made once with a weak language model, and shared by all systems of one origin."""
+
+import dataclasses
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from absl import logging
+
+from jaxpmm._src import threads
+from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.data.types import NGram
+from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.lattices import paths
+from jaxpmm._src.lattices.lattice import Lattice
+from jaxpmm._src.precision import update
+from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.training import alignment, cluster, ml
+from jaxpmm._src.training.chunks import Chunk, Item
+from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.rows import rows_of
+from jaxpmm._src.training.shelves import Shelf
+
+_SEARCH = SearchOptions(beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class LatticeOptions:
+    """How the competitors are found.
+
+    Attributes:
+      order: Of the language model, which is estimated from the training transcripts: 1 or 2.
+      search: Its `lattice_beam` is the lattices' depth.
+      folds: If above 1, speakers are dealt into this many folds, and each fold is decoded by a
+        model whose last update left it out.
+      fresh: Whether the step's own parent makes them, and those of `dev` that choose the update. If not, the
+        last system to build a tree does, and all its descendants share them.
+    """
+
+    order: int = 1
+    search: SearchOptions = _SEARCH
+    folds: int = 0
+    fresh: bool = False
+
+    def __post_init__(self) -> None:
+        if self.order not in (1, 2):
+            raise InputError(f"the order of the training lattices' language model must be 1 or 2, not {self.order}")
+
+
+def _sentence_scorer(lm: NGram) -> Callable[[Sequence[str]], float]:
+    """The log probability of a sentence under a unigram or a bigram."""
+    table = {
+        tuple(lm.words[i] for i in gram): (probability, backoff)
+        for order in zip(lm.grams, lm.log_probabilities, lm.backoffs)
+        for gram, probability, backoff in zip(*(array.tolist() for array in order))
+    }
+
+    def after(before: str, word: str) -> float:
+        return table[before, word][0] if (before, word) in table else table[before,][1] + table[word,][0]
+
+    return lambda words: sum(itertools.starmap(after, itertools.pairwise(["<s>", *words, "</s>"])))
+
+
+def deal(system: System, data: Data, folds: int) -> tuple[Callable[[Item], int], list[Mixtures]]:
+    """Deals the speakers into folds, each with its copies at other speeds.
+
+    Returns:
+      Each item's fold; and the mixtures after an ML update on all the data, and then on all but each fold. With
+      only one fold there are none.
+    """
+    speakers = dict.fromkeys(utterance.speaker for utterance in data.supplies.corpus.sets["train"])
+    folds = max(1, min(folds, len(speakers)))
+    numbers = {speaker: i % folds for i, speaker in enumerate(speakers)}
+
+    def fold(item: Item) -> int:
+        return numbers[item.utterance.speaker]
+
+    def part(number: int) -> Data:
+        return data.only(lambda item: fold(item) == number)
+
+    if folds == 1:
+        return fold, []
+    system = system.static()
+    parts = [ml.statistics(system, part(number))[0] for number in range(folds)]
+    everything = functools.reduce(operator.add, parts)
+    floor = update.variance_floor(everything, system.mixtures.gaussians)
+    return fold, [ml.updated(system, x, floor)[0].mixtures for x in (everything, *(everything - own for own in parts))]
+
+
+def make(system: System, data: Data, options: LatticeOptions) -> Shelf:
+    """For each chunk, each utterance's (lattice, reference), or None if it cannot be aligned."""
+    dictionary, labels, totals = system.dictionary, system.tree.labels, np.zeros(2)
+
+    def spelt(words: Sequence[str] | None) -> list[str]:
+        return [dictionary.words[word] for word in dictionary.encode(words or ())]
+
+    sentences = [spelt(utterance.words) for utterance in data.supplies.corpus.sets["train"]]
+    lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
+    log_probability, decoder = _sentence_scorer(lm), Decoder(Graphs(lm, None)(system), labels, system.loops)
+    fold, held_out = deal(system, data, options.folds)
+    scorings = [system.replace(mixtures=mixtures).scoring() for mixtures in held_out[1:] or [system.mixtures]]
+    rows = rows_of(system, data)
+
+    def search(chunk: Chunk) -> list[tuple[Lattice, Lattice] | None]:
+        aligner, own = Decoder(alignment.transcripts(system, chunk), labels, system.loops), chunk.split(rows[chunk])
+
+        def one(i: int) -> tuple[Lattice, Lattice] | None:
+            scorer = scorings[fold(chunk.items[i])](own[i])
+            reference = aligner.align(scorer, i)
+            if reference is None:
+                return None
+            reference.graph[0] += log_probability(spelt(chunk.items[i].words))
+            lattice = decoder.decode(scorer, options.search, partial=False)
+            return (paths.add_path(lattice, reference) if lattice else reference), reference
+
+        found = list(threads.imap(one, range(len(own))))
+        totals[:] += (
+            sum(paths.density(pair[0]) * n for pair, n in zip(found, chunk.lengths) if pair),
+            chunk.lengths.sum(),
+        )
+        return found
+
+    shelf = data.map(search, "lattices")
+    logging.info("  lattices: %.1f arcs cross a frame", np.divide(*cluster.total(totals)))
+    return shelf

@@ -1,0 +1,48 @@
+"""Dividing an update's components among the processes, and among each one's devices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpmm._src import devices
+from jaxpmm._src.arrays import Array
+from jaxpmm._src.gaussians.model import Gaussians
+from jaxpmm._src.gaussians.stats import Stats
+from jaxpmm._src.precision.update import Info
+from jaxpmm._src.training import cluster
+
+Update = Callable[..., tuple[Gaussians, Info]]
+
+
+@functools.partial(jax.jit, static_argnames=("function", "mesh"))
+def _on_devices(
+    function: Update, mesh: Mesh | None, gaussians: Gaussians, stats: Any, settings: Any
+) -> tuple[Array, Info]:
+    def local(basis: Array, settings: Any, own: tuple[Array, ...], stats: Any) -> tuple[Array, Info]:
+        new, info = function(Gaussians(gaussians.family, own[0], own[1], basis, own[2]), **stats, **settings)
+        return (new.means, new.coefficients), jax.lax.psum(info, devices.AXIS) if mesh else info
+
+    own, out = (
+        (gaussians.means, gaussians.coefficients, gaussians.groups),
+        (PartitionSpec(devices.AXIS), PartitionSpec()),
+    )
+    return devices.sharded(local, mesh, 2, out)(gaussians.basis, settings, own, stats)
+
+
+def by_component(
+    function: Update, gaussians: Gaussians, stats: dict[str, Stats], basis: bool, **settings: Any
+) -> tuple[Gaussians, Info]:
+    """`function(gaussians, **stats, **settings)`, shared out unless a basis or tied variances couple the components."""
+    parts, size = cluster.size() * jax.local_device_count(), len(gaussians.means)
+    if parts == 1 or basis or gaussians.family.num_tied(gaussians.basis[0]):
+        return jax.device_get(function(gaussians, **stats, **settings, basis=basis))
+    index = np.arange(size + -size % parts).reshape(cluster.size(), -1)[cluster.rank()]
+    own = {name: part.take(index % size).scaled(np.float32(index < size)) for name, part in stats.items()}
+    arrays, info = jax.device_get(_on_devices(function, devices.mesh(), gaussians.take(index % size), own, settings))
+    means, coefficients = (np.concatenate(column)[:size] for column in zip(*cluster.gather(list(arrays))))
+    return dataclasses.replace(gaussians, means=means, coefficients=coefficients), cluster.total(info)

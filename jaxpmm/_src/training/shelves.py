@@ -1,0 +1,71 @@
+"""Values kept on disk, one for each chunk."""
+
+import pathlib
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxpmm._src.errors import naming
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.training.chunks import Chunk
+
+_T = TypeVar("_T")
+
+
+class Shelf:
+    """One stored value for each chunk."""
+
+    def __init__(self, folder: pathlib.Path):
+        self.folder = folder
+
+    def path(self, chunk: Chunk) -> pathlib.Path:
+        return self.folder / f"{chunk.number}.safetensors"
+
+    def __getitem__(self, chunk: Chunk) -> Any:
+        return FORMAT.load(self.path(chunk))
+
+    def __setitem__(self, chunk: Chunk, value: Any) -> None:
+        FORMAT.save(self.path(chunk), value)
+
+
+class ArrayShelf(Shelf):
+    """One array for each chunk, read on every iteration and gone when the stage ends: no checksum."""
+
+    def path(self, chunk: Chunk) -> pathlib.Path:
+        return self.folder / f"{chunk.number}.npy"
+
+    def __getitem__(self, chunk: Chunk) -> np.ndarray:
+        return np.asarray(np.load(self.path(chunk), mmap_mode="r"))
+
+    def __setitem__(self, chunk: Chunk, value: np.ndarray) -> None:
+        with naming(self.path(chunk)), self.path(chunk).open("wb") as file:
+            # Not `np.save`, which on a full disk raises an error that does not say so.
+            header = {"descr": value.dtype.str, "fortran_order": False, "shape": value.shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            file.write(np.ascontiguousarray(value).data)
+
+
+class Scratch:
+    """Room for one stage's shelves, and its memory of what is costly to make again."""
+
+    def __init__(self, folder: pathlib.Path):
+        self._folder, self._latest = folder, dict[str, tuple[tuple[object, ...], Any]]()
+
+    def shelf(self, kind: Callable[[pathlib.Path], _T]) -> _T:
+        """A new shelf, which is removed once nothing refers to it."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        shelf = kind(folder := pathlib.Path(tempfile.mkdtemp(dir=self._folder)))
+        weakref.finalize(shelf, shutil.rmtree, folder, ignore_errors=True)
+        return shelf
+
+    def latest(self, name: str, sources: tuple[object, ...], make: Callable[[], _T]) -> _T:
+        """`make()`, unless the last value of this name was made from the very same objects, or equal bytes."""
+        known = self._latest.get(name, (None,))[0]
+        if known is None or not all(a is b or (isinstance(a, bytes) and a == b) for a, b in zip(known, sources)):
+            self._latest.pop(name, None)  # Its room is given back first.
+            self._latest[name] = sources, make()
+        return self._latest[name][1]

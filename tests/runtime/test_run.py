@@ -1,0 +1,128 @@
+"""The whole schedule on synthetic speech, and what a work folder keeps and reuses."""
+
+import json
+import logging
+import shutil
+
+import jax
+import jiwer
+import numpy as np
+import pytest
+
+import jaxpmm
+from jaxpmm._src.runtime import workspace
+from jaxpmm._src.runtime.run import Experiment
+
+pytestmark = pytest.mark.xdist_group("lab")
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """The names of the steps that are trained, and not found in the cache."""
+    names, train = [], Experiment._train
+    monkeypatch.setattr(
+        Experiment, "_train", lambda self, name, step, *rest: names.append(step.name) or train(self, name, step, *rest)
+    )
+    return names
+
+
+def test_the_schedule_beats_monophones_within_a_cap_on_compilations(lab, tmp_path, caplog):
+    with caplog.at_level(logging.WARNING, "jax"), jax.log_compiles():
+        results = jaxpmm.run(lab.config(), tmp_path, ["mono", "schedule"])["systems"]
+    assert 0 < sum("Compiling" in record.getMessage() for record in caplog.records) <= 150
+    assert results == json.loads((tmp_path / "results.json").read_text())["systems"]
+    assert {name: (system["parent"], list(system["sets"])) for name, system in results.items()} == {
+        "mono": (None, ["dev", "test"]),
+        "tri": ("mono", []),
+        "hlda": ("tri", []),
+        "spam": ("hlda", []),
+        "spam_mpe": ("spam", []),
+        "spam_mpe_sat": ("spam_mpe", []),
+        "schedule": ("spam_mpe_sat", ["dev", "test"]),
+    }
+    assert results["schedule"]["sets"]["test"]["wer"] < results["mono"]["sets"]["test"]["wer"]
+    for name in ("spam_mpe", "schedule"):
+        assert (
+            len(results[name]["criterion"]) == 3 and results[name]["criterion"][0] < results[name]["criterion"][-1] <= 1
+        )
+    references, hypotheses = (
+        jaxpmm.io.read_transcripts(tmp_path / path) for path in ("references/test.txt", "mono/test.hyp")
+    )
+    peer = jiwer.wer(
+        [" ".join(words) for words in references.values()], [" ".join(hypotheses[key]) for key in references]
+    )
+    figures = results["mono"]["sets"]["test"]
+    assert figures["wer"] == pytest.approx(100 * peer) and figures["oracle_wer"] < figures["wer"]
+    # Calibration is fitted on dev, where a constant is one of its choices.
+    assert results["mono"]["sets"]["dev"]["confidence_nce"] > 0
+    assert "schedule" in jaxpmm.write_report(tmp_path).read_text()
+
+
+def test_only_the_stages_after_a_change_run_again(lab, tmp_path, trained):
+    lab.run(tmp_path, "tri", "hlda")
+    trained.clear()
+    first = lab.run(tmp_path, "hlda")
+    assert not trained and first["tri"]["sets"]
+    second = lab.run(tmp_path, "mono", "hlda", config=lab.config({"tri.leaves": 60}))
+    assert (
+        trained == ["tri", "homophones", "hlda"]
+        and not second["tri"]["sets"]
+        and not (tmp_path / "tri" / "test.hyp").exists()
+    )
+
+
+@pytest.mark.parametrize("change", ["audio", "transcript", "lexicon", "test transcript"])
+def test_changed_inputs_are_never_reused(lab, tmp_path, trained, change):
+    root = tmp_path / "corpus"
+    shutil.copytree(lab.root, root)
+    config = lab.config({"corpus.root": str(root), "mono.iterations": 1, "sets": ("test",)})
+    before = lab.run(tmp_path / "work", "mono", config=config)["mono"]["sets"]["test"]
+    audio, other, *_ = sorted(root.glob("train/*/*.wav"))
+    if change == "audio":
+        audio.write_bytes(other.read_bytes())
+    elif change == "lexicon":
+        lines = (root / "lexicon.txt").read_text().splitlines()
+        (root / "lexicon.txt").write_text("\n".join([f"{lines[0]} {lines[0].split()[1]}", *lines[1:]]))
+    else:
+        path = audio.with_suffix(".txt") if change == "transcript" else min(root.glob("test/*/*.txt"))
+        path.write_text(path.read_text().split()[0])
+    after = lab.run(tmp_path / "work", "mono", config=config)["mono"]["sets"]["test"]
+    assert trained == ["mono"] * (1 if change == "test transcript" else 2)
+    assert (after["words"] < before["words"]) == (change == "test transcript")
+
+
+def test_a_second_run_in_a_work_folder_is_refused(lab, tmp_path):
+    with workspace.claim(tmp_path), pytest.raises(jaxpmm.InputError, match="another run is using"):
+        lab.run(tmp_path, "mono")
+
+
+def test_a_work_folder_of_a_newer_format_is_refused(lab, tmp_path):
+    (tmp_path / "workdir.json").write_text('{"format": 99}')
+    with pytest.raises(jaxpmm.InputError, match=r"workdir\.json: has format 99"):
+        lab.run(tmp_path, "mono")
+
+
+def test_a_sweep_shares_ancestors_survives_a_failure_and_divides_among_jobs(lab, tmp_path, trained):
+    config = lab.config({"sets": ("dev",), "mono.iterations": 3})
+    config.sweep.grid = (("tri.iterations", (1, 0, 2)),)
+    assert [row["status"][:6] for row in jaxpmm.sweep(config, tmp_path, ["tri"], job=0, num_jobs=2)] == [
+        "done",
+        "waitin",
+        "done",
+    ]
+    rows = jaxpmm.sweep(config, tmp_path, ["tri"])
+    assert trained == ["mono", "tri", "homophones", "tri", "homophones"]
+    assert (
+        "iterations must be positive" in rows[1]["status"]
+        and np.isfinite([rows[0]["dev_wer"], rows[2]["dev_wer"]]).all()
+    )
+
+
+def test_a_sweeps_table_has_every_points_settings_before_the_figures(lab, tmp_path):
+    config = lab.config({"sets": ("dev",), "mono.iterations": 3})
+    config.sweep.points = ({"search.beam": 20.0}, {"search.max_active": 900})
+    rows = jaxpmm.sweep(config, tmp_path, ["mono"])
+    assert [list(row)[:4] for row in rows] == [["point", "search.beam", "search.max_active", "system"]] * 2
+    assert (rows[0]["search.max_active"], rows[1]["search.max_active"]) == (None, 900)
+    results = json.loads((tmp_path / "points" / rows[0]["point"] / "results.json").read_text())
+    assert rows[0]["dev_log_likelihood"] == results["systems"]["mono"]["sets"]["dev"]["log_likelihood"]

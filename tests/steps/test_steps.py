@@ -1,0 +1,250 @@
+"""Each kind of step on synthetic speech: it trains, is stored, and decodes from its own folder."""
+
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+
+import jaxpmm
+from jaxpmm import step, system
+from jaxpmm._src.recogniser.formats import FORMAT
+
+pytestmark = pytest.mark.xdist_group("lab")
+
+TREE = {"iterations": 4, "leaves": 70, "gaussians": 160, "max_components": 4}
+
+
+def extended(lab, name, parent, steps, overrides=()):
+    config = lab.config({"sets": ("test",), **dict(overrides)})
+    for i, section in enumerate(steps):
+        config[f"step{i}"] = section
+    config.systems[name] = system(parent, *(f"step{i}" for i in range(len(steps))))
+    return config
+
+
+class Outcome:
+    """A system's results, beside its parent's. Its folder, copied elsewhere, must decode to the stored words."""
+
+    def __init__(self, lab, workdir, name, config):
+        parent = config.systems[name].parent
+        results = lab.run(workdir, parent, name, config=config)
+        self.own, self.parent = results[name], results[parent]
+        self.model = FORMAT.load(workdir / name / "model.safetensors")["model"]
+        stored = jaxpmm.io.read_transcripts(workdir / name / "test.hyp")
+        decoded = jaxpmm.Recogniser(shutil.copytree(workdir / name, workdir / "elsewhere")).decode(lab.speaker)
+        assert decoded and all(tuple(t.text.split()) == stored[t.id] for t in decoded)
+
+    @property
+    def fit(self):
+        """The gain in the log-likelihood of dev."""
+        return self.own["sets"]["dev"]["log_likelihood"] - self.parent["sets"]["dev"]["log_likelihood"]
+
+    @property
+    def saved(self):
+        """The share of the parent's errors that are gone, on dev and test."""
+        own, parent = (sum(x["errors"] for x in results["sets"].values()) for results in (self.own, self.parent))
+        return 1 - own / parent
+
+    def rises(self, curve="criterion"):
+        return (np.diff(self.own["curves"][curve]) > 0).all()
+
+    def ratio(self, key):
+        return self.own[key] / self.parent[key]
+
+
+@pytest.fixture
+def after(lab, tmp_path):
+    def after(parent, *steps, overrides=()):
+        return Outcome(lab, tmp_path, "variant", extended(lab, "variant", parent, steps, overrides))
+
+    return after
+
+
+def test_baum_welch_raises_the_likelihood_of_new_speakers(after):
+    assert after("mono", step("tree", training="baum_welch", realign_every=1, **TREE)).fit > 0
+
+
+def test_quinphones_ask_about_the_phones_two_away(after):
+    outcome = after("mono", step("tree", reach=2, power=0.0, **TREE))
+    assert {0, 4} & set(outcome.model.tree.column.tolist()) and outcome.fit > 0
+
+
+def test_lda_of_third_deltas_keeps_what_tells_states_apart(after):
+    outcome = after("mono", step("projection", method="lda", splice=0, dimension=20, stc_iterations=(1,), **TREE))
+    assert outcome.model.projection.matrix.shape == (4 * 8, 13 * 8) and outcome.model.dimension == 20
+    assert outcome.saved > 0
+
+
+def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_speakers(after):
+    features, front = {"kind": "plp", "num_ceps": 7, "pitch": True}, {"vtln": True, "normalise": "gaussianise"}
+    outcome = after("tri", step("retrain", features=features, front=front))
+    assert outcome.model.dimension == 30 and outcome.model.front.warper and outcome.ratio("gaussians") == 1
+    assert outcome.saved > 0
+
+
+def test_a_slower_copy_lengthens_the_states(after, lab):
+    plain = FORMAT.load(lab.model("tri") / "model.safetensors")["model"]
+    perturbed = after("mono", step("perturb", speeds=(1.0, 0.8)), step("tree", **TREE)).model
+    assert np.median(1 / (1 - perturbed.loops)) > 1.03 * np.median(1 / (1 - plain.loops))
+
+
+def test_a_wider_and_larger_stc_fits_better(after):
+    outcome = after("hlda", step("family", family={"name": "stc"}, extra_dimensions=2, bases=2, size=1.2, iterations=1))
+    assert outcome.model.mixtures.gaussians.basis.shape == (2, 14, 14) and outcome.fit > 0
+    assert outcome.ratio("gaussians") == pytest.approx(1.2, abs=0.01)
+
+
+def test_a_matched_family_has_its_parents_parameters_in_fewer_gaussians(after):
+    outcome = after("hlda", step("family", family={"name": "spam", "order": 14}, matched=True, iterations=1))
+    assert outcome.ratio("parameters") == pytest.approx(1, abs=0.01) and outcome.ratio("gaussians") < 0.8
+
+
+@pytest.mark.parametrize(
+    ("parent", "options"),
+    [
+        ("hlda", {"criterion": "mmi", "boost": 0.1}),
+        ("hlda", {"criterion": "smbr", "prior": "mmi", "soft": True, "lattices": {"order": 2, "folds": 2}}),
+        ("hlda", {"criterion": "mwe", "prior": "fixed", "statistics": "full"}),
+        ("hlda_mpe", {"paced": True, "lattices": {"fresh": True}}),
+    ],
+)
+def test_each_update_raises_its_criterion(after, parent, options):
+    assert after(parent, step("discriminative", iterations=2, **options)).rises()
+
+
+def test_varying_weights_raise_the_likelihood_and_then_the_criterion(after):
+    outcome = after("hlda", step("weights"), step("discriminative", iterations=1))
+    assert outcome.rises("log_likelihood") and outcome.rises() and outcome.model.weights.log_ratios.any()
+
+
+def test_stacked_transforms_fit_new_speakers_and_save_errors(after):
+    transform = {"steps": "cmllr,mllr", "min_count": 500.0}
+    outcome = after("hlda", step("adaptation", leaves=3, transform=transform), step("consensus"))
+    assert outcome.fit > 0.5 and outcome.saved > 0.1
+
+
+def test_joining_an_adapted_system_saves_errors(after):
+    assert after("hlda", step("combination", branches=("hlda_sat", "tri"), weights=(1.0, 2.0, 1.0))).saved > 0.1
+
+
+def test_rover_follows_the_majority(after, lab, tmp_path):
+    after("hlda_mllr", step("combination", branches=("hlda", "hlda"), method="rover", rescore=True))
+    voted = jaxpmm.io.read_transcripts(tmp_path / "variant" / "test.hyp")
+    outvoted = jaxpmm.io.read_transcripts(tmp_path / "hlda_mllr" / "test.hyp")
+    majority = {t.id: t.text.split() for t in jaxpmm.Recogniser(lab.model("hlda")).decode(lab.root / "test")}
+    assert jaxpmm.score(majority, voted).errors < jaxpmm.score(majority, outvoted).errors / 2
+
+
+def test_sat_of_a_structured_model_fits_new_speakers(lab, tmp_path):
+    outcome = Outcome(lab, tmp_path, "spam_sat", lab.config({"sets": ("test",)}))
+    assert outcome.model.mixtures.gaussians.family.order == 14 and outcome.fit > 0.5 and outcome.saved > 0.1
+
+
+def test_sat_keeps_what_mpe_learnt(lab, tmp_path):
+    def criterion(sat):
+        """MPE's criterion as a further step finds it."""
+        config = extended(lab, "probe", "hlda_mpe", [sat, step("discriminative", iterations=1, select_on_dev=False)])
+        return lab.run(tmp_path, "probe", config=config)["probe"]["criterion"][0]
+
+    kept, lost = (criterion(step("sat", rebuild=False, keep=keep, iterations=2)) for keep in (True, False))
+    assert 1 - kept < 0.95 * (1 - lost)
+
+
+def test_interleaved_fmpe_and_pmpe_raise_the_criterion_before_mpe_does(lab, tmp_path):
+    outcome = Outcome(lab, tmp_path, "single_fmpe_pmpe_mpe", lab.config({"sets": ("test",)}))
+    assert outcome.rises("fmpe_pmpe/criterion") and outcome.rises() and outcome.model.trajectory.scale.any()
+
+
+def test_gender_is_chosen_by_likelihood(lab, tmp_path, monkeypatch):
+    from jaxpmm._src.runtime import run
+
+    # The synthetic speakers have no gender, so each half of them stands in for one.
+    speakers, load = sorted(path.name for path in (lab.root / "train").iterdir()), run.load_corpus
+
+    def with_genders(*arguments):
+        corpus = load(*arguments)
+        corpus.genders.update({name: "fm"[i >= len(speakers) / 2] for i, name in enumerate(speakers)})
+        return corpus
+
+    monkeypatch.setattr(run, "load_corpus", with_genders)
+    outcome = Outcome(lab, tmp_path, "hlda_mpe_map", lab.config({"sets": ("test",), "mpe_map.iterations": 1}))
+    assert outcome.rises("criterion_f") and outcome.rises("criterion_m")
+    ends = speakers[:2] + speakers[-2:]
+    learnt = jaxpmm.Recogniser(tmp_path / "hlda_mpe_map").adapt([lab.root / "train" / name for name in ends])
+    assert [learnt._known[name][1].gender for name in ends] == ["f", "f", "m", "m"]
+
+
+@pytest.mark.parametrize("source", ["snr", "file"])
+def test_splines(lab, tmp_path, source):
+    values = tmp_path / "rates.txt"
+    values.write_text("".join(f"{path.stem} {len(path.read_text()) % 3}\n" for path in lab.root.glob("*/*/*.txt")))
+    ml = step("splines", iterations=1, categorical=source == "file", shared=4, ridge=5.0)
+    mce = step("splines", iterations=1, discriminative=True, variances=True, smoothing=20.0)
+    overrides = {"features.snr": True} if source == "snr" else {"conditioning": str(values)}
+    config = extended(lab, "vphmm", "mono", [ml, mce] if source == "snr" else [ml], overrides)
+    if source == "snr":
+        outcome = Outcome(lab, tmp_path, "vphmm", config)
+        assert outcome.rises() and outcome.model.splines.offsets.any() and np.ptp(outcome.model.splines.scales) > 0
+        return
+    lab.run(tmp_path, "vphmm", config=config)
+    recogniser, stored = (
+        jaxpmm.Recogniser(tmp_path / "vphmm"),
+        jaxpmm.io.read_transcripts(tmp_path / "vphmm" / "test.hyp"),
+    )
+    assert all(tuple(t.text.split()) == stored[t.id] for t in recogniser.decode(lab.speaker, conditioning=values))
+    with pytest.raises(jaxpmm.InputError, match="needs a conditioning value"):
+        recogniser.decode(lab.speaker)
+
+
+def test_awkward_training_data_gives_a_finite_model(lab, tmp_path, caplog):
+    root = shutil.copytree(lab.root, tmp_path / "corpus")
+    folder, word = min((root / "train").iterdir()), (root / "lexicon.txt").read_text().split()[0]
+    noise = np.random.default_rng(0).normal(0, 0.01, 8000)
+    awkward = {
+        "silent": (np.zeros(8000), word),
+        "short": (noise[:800], f"{word} " * 20),
+        "tiny": (noise[:10], word),
+        "wordless": (noise, ""),
+        "clipped": (np.sign(noise), word),
+        "nan": (noise * np.nan, word),
+        "unknown": (noise, "ZYZZYVA"),
+    }
+    for name, (samples, text) in awkward.items():
+        soundfile.write(folder / f"{name}.wav", samples, 8000, "FLOAT")
+        (folder / f"{name}.txt").write_text(text)
+    with (root / "lexicon.txt").open("a") as lexicon:
+        lexicon.write("\nUNHEARD 9 9\n")
+    overrides = {"corpus.root": str(root), "hlda.splice": 70, "sat.transform.min_count": 1e6, "sets": ("test",)}
+    results = lab.run(tmp_path / "work", "mono", "hlda_sat", config=lab.config(overrides))
+    assert results["hlda_sat"]["sets"]["test"]["wer"] < results["mono"]["sets"]["test"]["wer"]
+    model = FORMAT.load(tmp_path / "work" / "hlda_sat" / "model.safetensors")["model"]
+    assert np.isfinite(model.linear().parameters).all()
+    for expected in ("nan is left out", "lost by the widest beam: short", "ZYZZYVA", "too few for HLDA"):
+        assert expected in caplog.text
+
+
+def test_features_made_elsewhere_with_a_constant_dimension(lab, tmp_path):
+    from jaxpmm._src.features.cepstra import FeatureOptions, extract
+
+    for name in ("train", "test"):
+        paths, folder = sorted(lab.root.glob(f"{name}/*/*.wav")), tmp_path / "corpus" / name
+        folder.mkdir(parents=True)
+        matrices = {
+            p.stem: np.pad(extract(32768 * soundfile.read(p)[0], 8000, FeatureOptions(num_ceps=8)), ((0, 0), (0, 1)))
+            for p in paths
+        }
+        jaxpmm.io.write_ark(folder / "feats.ark", matrices, scp=folder / "feats.scp")
+        (folder / "text").write_text("".join(f"{p.stem} {p.with_suffix('.txt').read_text()}\n" for p in paths))
+        (folder / "utt2spk").write_text("".join(f"{p.stem} {p.parent.name}\n" for p in paths))
+    shutil.copy(lab.root / "lexicon.txt", tmp_path / "corpus")
+    results = lab.run(tmp_path / "work", "hlda_sat", config=lab.config({"corpus.root": str(tmp_path / "corpus")}))
+    assert (
+        results["hlda_sat"]["sets"]["test"]["wer"] < lab.run(tmp_path / "audio", "mono")["mono"]["sets"]["test"]["wer"]
+    )
+    recogniser = jaxpmm.Recogniser(tmp_path / "work" / "hlda_sat")
+    jaxpmm.io.write_ark(tmp_path / "wrong.ark", {"a": np.ones((50, 5), np.float32)})
+    with pytest.raises(jaxpmm.InputError, match=r"wrong\.ark.*dimension 5, but the model's is 9"):
+        recogniser.decode(tmp_path / "wrong.ark")
+    with pytest.raises(jaxpmm.InputError, match="holds audio, but the model was trained on features of dimension 9"):
+        recogniser.decode(lab.speaker)
