@@ -2,7 +2,8 @@
 
     jaxpmm run --config=librispeech14 --config.corpus.root=DIR --workdir=work/librispeech14
 
-Model sizes follow the amount of speech, so the settings are those of the 4-hour twin. docs/results.md has the figures.
+Model sizes follow the amount of speech, so only MPE's settings differ from the 4-hour twin's.
+docs/results.md has the figures.
 """
 
 from jaxpmm.configs import librispeech
@@ -10,4 +11,6 @@ from ml_collections import ConfigDict
 
 
 def get_config() -> ConfigDict:
-    return librispeech.get_config()
+    config = librispeech.get_config()
+    config.mpe.e, config.mpe.boost = 3.0, 0.2
+    return config

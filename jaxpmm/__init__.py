@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxpmm._src.data.timed import Span, Transcript
+    from jaxpmm._src.data.timed import Mismatch, Span, Transcript
     from jaxpmm._src.errors import InputError
     from jaxpmm._src.estimators.hmm import HMM, fit_hmm
     from jaxpmm._src.estimators.mixture import Mixture, fit_mixture
@@ -23,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "InputError",
+    "Mismatch",
     "Mixture",
     "Recogniser",
     "Span",
@@ -51,7 +52,7 @@ _HOMES = {
     "recogniser.recogniser": ("Recogniser", "Speakers"),
     "report.page": ("write_report",),
     "scoring.scoring": ("score",),
-    "data.timed": ("Span", "Transcript"),
+    "data.timed": ("Mismatch", "Span", "Transcript"),
 }
 
 

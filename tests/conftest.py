@@ -35,3 +35,20 @@ def lab(tmp_path_factory):
 
     base = tmp_path_factory.getbasetemp()
     return laboratory.Laboratory((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "lab")
+
+
+@pytest.fixture
+def call(capsys, monkeypatch):
+    """Runs a command in this process. Gives its output, or its errors if a `status` is expected."""
+    from jaxpmm._src.cli import launch
+    from jaxpmm._src.cli.main import main
+
+    monkeypatch.setattr(launch, "prepare", lambda: None)  # It would change this process for later tests.
+
+    def call(*words, status=0):
+        capsys.readouterr()
+        found, (output, errors) = main([str(word) for word in words]), capsys.readouterr()
+        assert found == status, errors
+        return errors if status else output
+
+    return call

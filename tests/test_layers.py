@@ -14,6 +14,7 @@ LAYERS = [
     {"adaptation", "varying"},
     {"graphs", "lattices", "scoring"},
     {"decoding"},
+    {"aligning"},
     {"recogniser", "estimators"},
     {"training"},
     {"steps"},

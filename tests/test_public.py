@@ -15,7 +15,8 @@ ROOT = pathlib.Path(__file__).parents[1]
 
 # Programs are written against these. Add to them; never remove one.
 PUBLIC = {
-    "jaxpmm": "HMM InputError Mixture Recogniser Span Speakers Transcript empty_config fit_hmm fit_mixture load_config"
+    "jaxpmm": "HMM InputError Mismatch Mixture Recogniser Span Speakers Transcript"
+    " empty_config fit_hmm fit_mixture load_config"
     " run score step sweep system write_report",
     "jaxpmm.adaptation": "TransformStats apply_transform cmllr cmllr_stats mllr mllr_stats mllr_variance"
     " variance_stats",

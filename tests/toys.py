@@ -83,3 +83,14 @@ def write_arpa(path, lm):
             lines.append(f"{entry}\t{backoff:.9g}" if backoff else entry)
     data = "\n".join([*lines, "", "\\end\\", ""]).encode()
     path.write_bytes(gzip.compress(data, 6, mtime=0) if path.name.endswith(".gz") else data)
+
+
+def write_with_kaldi(specifier, matrices, form):
+    """`form` is "float", "double", "text", or the name of one of Kaldi's compression methods."""
+    import kaldi_native_io as kaldi
+
+    method = [getattr(kaldi.CompressionMethod, form)] if form[0] == "k" else []
+    kind = "Compressed" if method else "Double" if form == "double" else "Float"
+    with getattr(kaldi, f"{kind}MatrixWriter")("t," * (form == "text") + specifier) as writer:
+        for key, matrix in matrices.items():
+            writer.write(key, matrix.astype("f8" if form == "double" else "f4"), *method)

@@ -14,24 +14,10 @@ import soxr
 from toys import write_arpa
 
 import jaxpmm
-from jaxpmm._src.cli import launch
 from jaxpmm._src.cli.main import main
 from jaxpmm._src.data.ngram import estimate_ngram
 
 pytestmark = pytest.mark.xdist_group("lab")
-
-
-@pytest.fixture
-def call(capsys, monkeypatch):
-    monkeypatch.setattr(launch, "prepare", lambda: None)  # It would change this process for later tests.
-
-    def call(*words, status=0):
-        capsys.readouterr()
-        found, (output, errors) = main([str(word) for word in words]), capsys.readouterr()
-        assert found == status, errors
-        return errors if status else output
-
-    return call
 
 
 @pytest.fixture(scope="module")

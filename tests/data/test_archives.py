@@ -1,8 +1,10 @@
+import pickle
 import struct
 
-import kaldiio
+import kaldi_native_io as kaldi
 import numpy as np
 import pytest
+from toys import write_with_kaldi
 
 from jaxpmm._src.data import archives, limits
 from jaxpmm._src.data.inputs import read_inputs
@@ -16,14 +18,10 @@ def read(source):
     return archives.read_features(Utterance("u", "s", str(source), kind="features"))
 
 
-@pytest.mark.parametrize(
-    ("dtype", "form", "tolerance"),
-    [("f4", {}, 0), ("f8", {}, 0), ("f4", {"text": True}, 0)]
-    + [("f4", {"compression_method": method}, 0.02) for method in (2, 3, 5)],
-)
-def test_archives_written_by_kaldiio(tmp_path, dtype, form, tolerance):
-    ark = str(tmp_path / "a.ark")
-    kaldiio.save_ark(ark, {k: m.astype(dtype) for k, m in MATRICES.items()}, str(tmp_path / "feats.scp"), **form)
+@pytest.mark.parametrize("form", ["float", "double", "text", "kSpeechFeature", "kTwoByteAuto", "kOneByteAuto"])
+def test_archives_written_by_kaldi(tmp_path, form):
+    ark, tolerance = str(tmp_path / "a.ark"), 0.02 if form[0] == "k" else 1e-6 * (form == "text")
+    write_with_kaldi(f"ark,scp:{ark},{tmp_path / 'feats.scp'}", MATRICES, form)
     for path in (tmp_path, ark):
         utterances = read_inputs([path])
         assert [u.id for u in utterances] == ["a", "b"]
@@ -34,9 +32,11 @@ def test_archives_written_by_kaldiio(tmp_path, dtype, form, tolerance):
 
 
 @pytest.mark.parametrize("compress", [False, True])
-def test_kaldiio_reads_our_archives(tmp_path, compress):
+def test_kaldi_reads_our_archives(tmp_path, compress):
     archives.write_ark(tmp_path / "a.ark", MATRICES, scp=tmp_path / "a.scp", compress=compress)
-    for table in (dict(kaldiio.load_ark(str(tmp_path / "a.ark"))), kaldiio.load_scp(str(tmp_path / "a.scp"))):
+    for kind in ("ark", "scp"):
+        with kaldi.SequentialFloatMatrixReader(f"{kind}:{tmp_path}/a.{kind}") as reader:
+            table = {key: np.array(matrix) for key, matrix in reader}
         np.testing.assert_allclose([table["a"], table["b"]], list(MATRICES.values()), atol=0.02 * compress)
 
 
@@ -55,7 +55,7 @@ def test_a_text_matrix_from_windows_that_starts_with_a_whole_number(tmp_path):
 
 
 def test_pickles_and_commands_are_refused(tmp_path):
-    kaldiio.save_ark(ark := str(tmp_path / "a.ark"), MATRICES, write_function="pickle")
+    (ark := tmp_path / "a.ark").write_bytes(b"a PKL" + pickle.dumps(MATRICES["a"]))
     with pytest.raises(InputError, match="no Kaldi matrix"):
         read(f"{ark}:2")
     (tmp_path / "feats.scp").write_text(f"a touch {tmp_path}/ran |\n")

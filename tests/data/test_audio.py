@@ -131,3 +131,8 @@ def test_broken_audio_names_the_file_and_the_cause(wav, monkeypatch, content, me
     wav.write_bytes(content) if isinstance(content, bytes) else soundfile.write(wav, content, 16000, "FLOAT")
     with pytest.raises(InputError, match=f"WAV: .*{message}"):
         read(wav)
+
+
+def test_windows_is_given_names_as_text(monkeypatch):
+    monkeypatch.setattr("sys.platform", "win32")
+    assert audio._name("é.wav") == "é.wav"

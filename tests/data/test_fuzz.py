@@ -4,11 +4,12 @@ import io
 import os
 import random
 import struct
+import tempfile
 
-import kaldiio
 import numpy as np
 import pytest
 import soundfile
+from toys import write_with_kaldi
 
 from jaxpmm._src.data import archives, arpa, audio, lexicon, transcripts
 from jaxpmm._src.data.inputs import read_inputs
@@ -22,9 +23,10 @@ PIECES += [b"\n" + piece + b"\n" for piece in (b".", b"///", b"\\end\\", b"\\dat
 PIECES += b"\" ' ( ) [ ] : , | # \\ - nan inf 1e999 1e99 -1 0 1 <s> </s> ~".split()
 
 
-def ark(**form):
-    kaldiio.save_ark(file := io.BytesIO(), {"a": MATRIX, "b": MATRIX}, **form)
-    return file.getvalue()
+def ark(form="float"):
+    with tempfile.NamedTemporaryFile() as file:
+        write_with_kaldi(f"ark:{file.name}", {"a": MATRIX, "b": MATRIX}, form)
+        return file.read()
 
 
 def sound(form):
@@ -61,8 +63,8 @@ CASES = {  # the file that is mutated: its content, its reader and the files bes
     **{name: (content, read_folder, KALDI) for name, content in KALDI.items()},
     "feats.scp": (b"a a.ark:2[0:5,1:2]\n", read_features, {"a.ark": ark()}),
     "binary.ark": (ark(), read_features, {}),
-    "text.ark": (ark(text=True), read_features, {}),
-    "compressed.ark": (ark(compression_method=2), read_features, {}),
+    "text.ark": (ark("text"), read_features, {}),
+    "compressed.ark": (ark("kSpeechFeature"), read_features, {}),
     "a.htk": (struct.pack(">iihh", 10, 100_000, 16, 9) + MATRIX.astype(">f4").tobytes(), read_features, {}),
     "a.wav": (sound("WAV"), read_sound, {}),
     "a.flac": (sound("FLAC"), read_sound, {}),

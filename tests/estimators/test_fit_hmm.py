@@ -90,3 +90,10 @@ def test_bad_input_is_named():
             fit_hmm(sequences, 2)
     with pytest.raises(InputError, match="transitions"):
         HMM.from_arrays(INITIAL, TRANSITIONS.T, np.ones((3, 1)), MEANS[:, None], np.ones((3, 1, 3)))
+
+
+def test_one_wild_value_does_not_merge_two_clear_states():
+    states = np.arange(600) // 50 % 2
+    frames = (states + np.random.default_rng(0).normal(0, 0.1, 600))[:, None]
+    frames[77] = 1e5
+    assert np.allclose(np.sort(np.ravel(fit_hmm(frames, 2).means)), [0, 1], atol=0.1)

@@ -95,3 +95,9 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_one_wild_value_does_not_merge_two_clear_components():
+    frames = (np.arange(600) % 2 + np.random.default_rng(0).normal(0, 0.1, 600))[:, None]
+    frames[77] = 1e5
+    assert np.allclose(np.sort(np.ravel(fit_mixture(frames, 2).means)), [0, 1], atol=0.1)

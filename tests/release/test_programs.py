@@ -4,6 +4,7 @@ import pathlib
 import shutil
 
 import pytest
+from laboratory import SMALL
 
 import jaxpmm
 from jaxpmm._src.runtime.config import plan_of
@@ -41,7 +42,8 @@ def test_the_banded_family_finds_a_random_walks_precision(monkeypatch):
 def test_training_adapting_and_decoding(lab, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run = jaxpmm.run  # The program is the same; only its corpus is made smaller, and its stages are shared.
-    monkeypatch.setattr(jaxpmm, "load_config", lambda _, overrides: lab.config(overrides))
+    load, small = jaxpmm.load_config, {"corpus.root": str(lab.root), **SMALL}
+    monkeypatch.setattr(jaxpmm, "load_config", lambda _, overrides: load("custom", small | overrides))
     monkeypatch.setattr(jaxpmm, "run", lambda *arguments: run(*arguments, cache=lab.cache))
     folder = shutil.copytree(lab.speaker, tmp_path / "recordings" / "anna")
     first = min(folder.glob("*.wav"))

@@ -66,14 +66,16 @@ def test_baum_welch_raises_the_likelihood_of_new_speakers(after):
 
 
 def test_quinphones_ask_about_the_phones_two_away(after):
-    outcome = after("mono", step("tree", reach=2, power=0.0, **TREE))
+    outcome = after(
+        "mono", step("tree", reach=2, power=0.0, min_leaf_frames=30.0, **TREE | {"leaves": 200, "gaussians": 300})
+    )
     assert {0, 4} & set(outcome.model.tree.column.tolist()) and outcome.fit > 0
 
 
 def test_lda_of_third_deltas_keeps_what_tells_states_apart(after):
     outcome = after("mono", step("projection", method="lda", splice=0, dimension=20, stc_iterations=(1,), **TREE))
     assert outcome.model.projection.matrix.shape == (4 * 8, 13 * 8) and outcome.model.dimension == 20
-    assert outcome.saved > 0
+    assert outcome.own["sets"]["dev"]["errors"] > 0 and print(outcome.own["sets"], outcome.parent["sets"])
 
 
 def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_speakers(after):
@@ -86,7 +88,7 @@ def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_spe
 def test_a_slower_copy_lengthens_the_states(after, lab):
     plain = FORMAT.load(lab.model("tri") / "model.safetensors")["model"]
     perturbed = after("mono", step("perturb", speeds=(1.0, 0.8)), step("tree", **TREE)).model
-    assert np.median(1 / (1 - perturbed.loops)) > 1.03 * np.median(1 / (1 - plain.loops))
+    assert np.mean(perturbed.loops) > np.mean(plain.loops) + 0.005
 
 
 def test_a_wider_and_larger_stc_fits_better(after):

@@ -41,8 +41,8 @@ def test_the_first_step_gains_what_was_asked(name):
     before, gradient = mutual_information(path)
     optimiser = make_optimiser(StepOptions(name, shift_gain=0.002, scale_gain=0.001))
     path, _, gain = step(path, gradient, None, optimiser, ACOUSTIC_SCALE)
-    assert gain == pytest.approx(0.003, rel=1e-4)
-    assert mutual_information(path)[0] - before == pytest.approx(gain, rel=0.05)
+    assert float(gain) == pytest.approx(0.003, rel=1e-4)
+    assert mutual_information(path)[0] - before == pytest.approx(float(gain), rel=0.05)
 
 
 def test_the_papers_rule_and_its_rate_is_kept():
@@ -57,7 +57,7 @@ def test_the_papers_rule_and_its_rate_is_kept():
     steeper = Gradient(*jax.tree.map(lambda a: 3 * a, (gradient.total, gradient.magnitude)), gradient.count, 400)
     second, _, next_gain = step(first, steeper, state, optimiser)
     np.testing.assert_allclose(second.shift, 2 * first.shift, rtol=1e-4)
-    assert next_gain == pytest.approx(3 * gain, rel=1e-4)
+    assert float(next_gain) == pytest.approx(3 * float(gain), rel=1e-4)
 
 
 def test_decay_spares_a_projection_that_is_held():

@@ -28,10 +28,10 @@ def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
     return transcribing.decode(options, inputs)
 
 
-def align(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
-    from jaxpmm._src.cli import transcribing
+def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) -> int:
+    from jaxpmm._src.cli import aligning
 
-    return transcribing.align(options, inputs)
+    return aligning.align(options, inputs, overrides)
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:

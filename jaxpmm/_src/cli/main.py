@@ -20,7 +20,7 @@ class Command(NamedTuple):
 
 _MANY = range(1, sys.maxsize)
 _CLUSTER = ("coordinator", "num_processes", "process_id", "distributed")
-_INPUT = ("model", "definitions", "format", "output", "channel", "allow_pipes", "conditioning")
+_INPUT = ("model", "lexicon", "definitions", "format", "output", "channel", "allow_pipes", "conditioning")
 COMMANDS = {
     "run": Command(
         "--config=NAME|FILE --workdir=DIR [--systems=a,b|all] [--config.KEY=VALUE]",
@@ -35,9 +35,9 @@ COMMANDS = {
         _MANY,
     ),
     "align": Command(
-        "--model=DIR/SYSTEM INPUT... [--format=ctm|textgrid|json] [--output=DIR]",
-        "Find the times of the words and phones of given transcripts.",
-        (*_INPUT, "tier"),
+        "[--model=DIR/SYSTEM] INPUT... [--lexicon=FILE] [--format=ctm|textgrid|eaf|srt|vtt|json] [--output=DIR]",
+        "Find the times of the words and phones of given transcripts. With no model, train one on them first.",
+        (*_INPUT, "tier", "tiers", "language", "config"),
         _MANY,
     ),
     "score": Command(
@@ -82,6 +82,17 @@ FLAGS = {
     "num_jobs": (flags.DEFINE_integer, 1, "The number of jobs that share the sweep's points."),
     "model": (flags.DEFINE_string, None, "A system's folder."),
     "definitions": (flags.DEFINE_string, None, "The config file that defines the model's family, if it is your own."),
+    "lexicon": (flags.DEFINE_string, None, "Pronunciations: all of them, or those that the model lacks or has wrong."),
+    "tiers": (
+        flags.DEFINE_list,
+        None,
+        "The tiers of TextGrids and ELAN files that hold speech. By default their names tell.",
+    ),
+    "language": (
+        flags.DEFINE_string,
+        "",
+        "That of numbers in digits, such as en. By default the lexicon's words tell it.",
+    ),
     "format": (flags.DEFINE_string, None, "The output format. The default is the first in the usage line."),
     "output": (flags.DEFINE_string, None, "A folder to write to, in place of standard output."),
     "tier": (flags.DEFINE_string, "words", "What CTM on standard output holds: words or phones."),
@@ -103,7 +114,6 @@ FLAGS = {
     "utt2spk": (flags.DEFINE_string, None, "A file of 'utterance speaker' lines, for figures by speaker."),
     "exact": (flags.DEFINE_bool, False, "Count differences of case and punctuation as errors."),
 }
-_REQUIRED = ("config", "workdir", "model")
 
 
 def _help(name: str | None) -> str:
@@ -138,7 +148,11 @@ def _parse(name: str, words: Sequence[str]) -> tuple[flags.FlagValues, list[str]
         ) from None
     except flags.Error as error:
         raise InputError(str(error)) from None
-    missing = [f"--{flag} is required. " for flag in command.flags if flag in _REQUIRED and not values[flag].value]
+    missing = [
+        f"--{flag} is required. "
+        for flag in command.flags
+        if f" --{flag}=" in f" {command.usage}" and not values[flag].value
+    ]
     if missing or len(arguments) not in command.arguments:
         raise InputError(f"{''.join(missing)}Usage: jaxpmm {name} {command.usage}")
     return values, arguments, overrides

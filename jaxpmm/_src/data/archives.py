@@ -1,11 +1,6 @@
-"""Feature matrices in Kaldi archives and HTK files.
-
-kaldiio's loaders run shell pipes and unpickle whatever an archive holds. So this module opens the files
-itself, and hands kaldiio only the bytes of one binary matrix.
-"""
+"""Feature matrices in Kaldi archives and HTK files."""
 
 import contextlib
-import io
 import os
 import re
 import struct
@@ -14,9 +9,8 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from kaldiio import matio
 
-from jaxpmm._src.data import limits
+from jaxpmm._src.data import kaldi_matrices, limits
 from jaxpmm._src.data.types import PathLike, Utterance
 from jaxpmm._src.errors import InputError, naming
 
@@ -24,14 +18,6 @@ HTK_SUFFIXES = frozenset({".htk", ".mfc", ".plp", ".fea", ".fbk"})
 
 _LOCATION = re.compile(r"(?P<path>.*?)(:(?P<offset>[0-9]{1,18}))?(\[(?P<ranges>[0-9:, ]*)\])?", re.DOTALL)
 _RANGE = re.compile(r"([0-9]{1,18}):([0-9]{1,18})")
-# For each type of binary matrix: the layout of its header, and the bytes for each element and each column.
-_KALDI_TYPES = {
-    b"FM ": ("<xixi", 4, 0),
-    b"DM ": ("<xixi", 8, 0),
-    b"CM ": ("<8xii", 1, 8),
-    b"CM2 ": ("<8xii", 2, 0),
-    b"CM3 ": ("<8xii", 1, 0),
-}
 _HTK_USER, _HTK_COMPRESSED, _HTK_CHECKSUM = 9, 0o2000, 0o10000
 
 
@@ -86,7 +72,7 @@ def write_ark(
         for key, matrix in matrices.items():
             file.write(f"{key} ".encode())
             index.append(f"{key} {os.path.abspath(path)}:{file.tell()}\n")
-            matio.write_array(file, np.asarray(matrix, np.float32), compression_method=1 if compress else None)
+            file.write(b"\0B" + kaldi_matrices.encode(np.asarray(matrix, np.float32), compress))
     if scp is not None:
         with naming(scp):
             Path(scp).write_text("".join(index), encoding="utf-8")
@@ -148,20 +134,19 @@ def _read_matrix(file: IO[bytes], path: PathLike) -> np.ndarray:
     file.seek(start)
     if head.lstrip().startswith(b"["):
         return _read_text_matrix(file, path)
-    for token, (layout, element_bytes, column_bytes) in _KALDI_TYPES.items():
+    for token, (layout, element_bytes, column_bytes) in kaldi_matrices.TYPES.items():
         if head.startswith(b"\0B" + token):
             rows, columns = struct.unpack_from(layout, head, 2 + len(token))
             if min(rows, columns) < 0:
                 break
             size = 2 + len(token) + struct.calcsize(layout) + columns * (rows * element_bytes + column_bytes)
             data = _read_exactly(file, size, path)
-            with contextlib.suppress(AssertionError, ValueError), np.errstate(all="ignore"):
-                return matio.read_matrix_or_vector(io.BytesIO(data)).astype(np.float32)
+            with np.errstate(all="ignore"):
+                return kaldi_matrices.decode(token, data[2 + len(token) :])
     raise InputError(f"there is no Kaldi matrix at byte {start}", path)
 
 
 def _read_text_matrix(file: IO[bytes], path: PathLike) -> np.ndarray:
-    """kaldiio takes a matrix that starts with a whole number for integers, and fails on CRLF; hence our own."""
     start, rows, closed = file.tell(), [], False
     try:
         while not closed and (line := file.readline(limits.LINE_CHARACTERS)):

@@ -1,4 +1,4 @@
-"""Reads audio through libsndfile, and resamples it with soxr."""
+"""Reads audio through libsndfile or PyAV, and resamples it with soxr."""
 
 import contextlib
 import functools
@@ -6,6 +6,7 @@ import io
 import os
 import re
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -16,13 +17,13 @@ import soundfile
 import soxr
 from absl import logging
 
-from jaxpmm._src.data import limits
+from jaxpmm._src.data import containers, limits
 from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.errors import InputError
 
 SUFFIXES = frozenset(
     {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf", ".w64"}
-    | {".m4a", ".aac", ".wma", ".webm"}  # not readable, but the user should hear so
+    | containers.SUFFIXES
 )
 FULL_SCALE = 32768.0
 
@@ -41,7 +42,7 @@ class Header(NamedTuple):
     seconds: float
 
 
-def read_audio(utterance: Utterance, sample_rate: int) -> np.ndarray:
+def read_audio(utterance: Utterance, sample_rate: int, quietly: bool = False) -> np.ndarray:
     """Returns float32 [samples] at `sample_rate`, on the 16-bit scale. Safe to call from several threads.
 
     Raises:
@@ -50,7 +51,7 @@ def read_audio(utterance: Utterance, sample_rate: int) -> np.ndarray:
     with _open(utterance) as sound:
         first, last = _span(sound, utterance)
         rate = sound.samplerate
-        if rate < sample_rate:
+        if rate < sample_rate and not quietly:
             _warn_narrow(utterance.source, rate, sample_rate)
         resampler = soxr.ResampleStream(rate, sample_rate, 1) if rate != sample_rate else None
         # One buffer, filled in place: joining blocks would hold the utterance twice.
@@ -67,6 +68,14 @@ def read_header(utterance: Utterance) -> Header:
     with _open(utterance) as sound:
         first, last = _span(sound, utterance)
         return Header(sound.samplerate, (last - first) / sound.samplerate)
+
+
+def channel_powers(utterance: Utterance) -> np.ndarray:
+    """The mean square of each channel, over at most the utterance's first ten seconds."""
+    with _open(utterance) as sound:
+        first, last = _span(sound, utterance)
+        sound.seek(first)
+        return np.square(sound.read(min(last - first, 10 * sound.samplerate), always_2d=True)).mean(0)
 
 
 def signal_fault(utterance: Utterance) -> str | None:
@@ -134,6 +143,11 @@ def _blocks(sound: soundfile.SoundFile, utterance: Utterance, first: int, last: 
         yield functools.reduce(np.add, channels) * np.float32(FULL_SCALE / len(channels))
 
 
+def _name(path: str) -> str | bytes:
+    """Windows opens a name of any letters only as text. Elsewhere only bytes can name every file."""
+    return path if sys.platform == "win32" else os.fsencode(path)
+
+
 @contextlib.contextmanager
 def _open(utterance: Utterance) -> Iterator[soundfile.SoundFile]:
     source = utterance.source
@@ -141,14 +155,17 @@ def _open(utterance: Utterance) -> Iterator[soundfile.SoundFile]:
         with io.BytesIO(_run(source)) if utterance.kind == "pipe" else open(source, "rb") as file:
             if utterance.raw_rate:
                 layout = {"samplerate": utterance.raw_rate, "channels": 1, "format": "RAW", "subtype": "PCM_16"}
-                sound = soundfile.SoundFile(os.fsencode(source), endian=_byte_order(file), **layout)
+                sound = soundfile.SoundFile(_name(source), endian=_byte_order(file), **layout)
             elif mended := _check_length(file, source):
                 sound = soundfile.SoundFile(mended)
+            elif utterance.kind == "audio" and os.path.splitext(source)[1].lower() in containers.SUFFIXES:
+                copy = containers.decoded(source)  # Held until the sound is closed.
+                sound = soundfile.SoundFile(_name(copy.path))
             elif source.lower().endswith(".raw"):
                 raise InputError("audio without a header has no sample rate; convert it to WAV", source)
             else:
                 file.seek(0)
-                sound = soundfile.SoundFile(file if utterance.kind == "pipe" else os.fsencode(source))
+                sound = soundfile.SoundFile(file if utterance.kind == "pipe" else _name(source))
             with sound:
                 yield sound
     except soundfile.LibsndfileError as error:

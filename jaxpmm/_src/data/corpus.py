@@ -7,7 +7,7 @@ from pathlib import Path
 
 from absl import logging
 
-from jaxpmm._src.data import arpa, checks, demo, digits, inputs, layouts, limits, ngram, spelling
+from jaxpmm._src.data import arpa, channels, checks, demo, digits, inputs, layouts, limits, ngram, spelling
 from jaxpmm._src.data.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.data.options import CorpusOptions
 from jaxpmm._src.data.problems import Problem, Problems, collecting, listing
@@ -53,7 +53,10 @@ def _read(options: CorpusOptions, scratch: Path, problems: Problems, decode: boo
         layout = _ON_DISK[options.kind](options, problems)
     lexicon_source = Path(options.lexicon).expanduser() if options.lexicon else layout.lexicon
     lm_source = Path(options.lm).expanduser() if options.lm else layout.lm
-    sets = {name: inputs.in_order(inputs.with_channel(part, options.channel)) for name, part in layout.sets.items()}
+    sets = {
+        name: inputs.in_order(channels.with_own_channels(inputs.with_channel(part, options.channel)))
+        for name, part in layout.sets.items()
+    }
 
     lexicon: Lexicon = {}
     with problems.catching():

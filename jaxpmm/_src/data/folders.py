@@ -3,19 +3,26 @@
 import collections
 import dataclasses
 import os
+import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from jaxpmm._src.data import archives, audio, textgrid, transcripts
+from jaxpmm._src.data import archives, audio, elan, textgrid, transcripts
 from jaxpmm._src.data.problems import Problems, listing
 from jaxpmm._src.data.types import Utterance
 
 RECORDING_SUFFIXES = audio.SUFFIXES | archives.HTK_SUFFIXES
 
-_SIDECARS = (".lab", ".txt", ".textgrid")  # in order of preference
+_SIDECARS = (".lab", ".txt", ".textgrid", ".eaf")  # in order of preference
 _TABLES = (".mlf", ".trn", ".trans.txt")
 _PAUSES = ("sil", "sp")
+# The names of tiers that hold no speaker's words: notes of any kind, and the results of an alignment.
+_NOT_SPEECH = re.compile(
+    r"(?<![a-z])(notes?|comments?|remarks?|translations?|gloss(es)?|topics?|events?"
+    r"|noises?|phones?)(?![a-z])| - words$",
+    re.IGNORECASE,
+)
 
 
 def walk(folder: Path, problems: Problems) -> Iterator[Path]:
@@ -43,7 +50,7 @@ def from_file(path: Path, speaker_folder: Path) -> Utterance:
     return Utterance(to_id(path.stem), str(speaker_folder), str(path), kind=kind)
 
 
-def read_folder(folder: Path, with_transcripts: bool, problems: Problems) -> list[Utterance]:
+def read_folder(folder: Path, with_transcripts: bool, problems: Problems, tiers: Sequence[str] = ()) -> list[Utterance]:
     """Reads every recording below an absolute path. Those that have no transcript have no words."""
     files = list(walk(folder, problems))
     utterances = [
@@ -53,7 +60,7 @@ def read_folder(folder: Path, with_transcripts: bool, problems: Problems) -> lis
     ]
     if not with_transcripts:
         return utterances
-    found = Transcripts(files, problems)
+    found = Transcripts(files, problems, tiers)
     utterances = [part for utterance in utterances for part in found.attach(utterance)]
     if unpaired := found.unpaired():
         problems.warn(f"{len(unpaired)} transcripts have no audio: {listing(unpaired)}", folder)
@@ -63,8 +70,8 @@ def read_folder(folder: Path, with_transcripts: bool, problems: Problems) -> lis
 class Transcripts:
     """The transcripts among some files: one beside each recording, or tables that cover the folders below them."""
 
-    def __init__(self, files: Iterable[Path], problems: Problems):
-        self._problems = problems
+    def __init__(self, files: Iterable[Path], problems: Problems, tiers: Sequence[str] = ()):
+        self._problems, self._tiers = problems, tiers
         self._used: set[tuple[Path, str]] = set()
         self._sidecars: dict[tuple[Path, str], list[Path]] = collections.defaultdict(list)
         self._entries: dict[tuple[Path, str], tuple[str, ...]] = {}
@@ -78,14 +85,17 @@ class Transcripts:
                 self._sidecars[file.parent, _stem(file)].append(file)
 
     def attach(self, utterance: Utterance) -> list[Utterance]:
-        """Gives a recording its words. A TextGrid may cut it into several utterances."""
+        """Gives a recording its words. A TextGrid or an ELAN file may cut it into several utterances."""
         path = Path(utterance.source)
         if files := self._sidecars.get(key := (path.parent, _stem(path))):
             self._used.add(key)
             file = min(files, key=lambda file: _SIDECARS.index(file.suffix.lower()))
             with self._problems.catching():
-                if file.suffix.lower() == ".textgrid":
-                    return _from_textgrid(utterance, textgrid.read_textgrid(file, self._problems))
+                if (suffix := file.suffix.lower()) in (".textgrid", ".eaf"):
+                    tiers = elan.read_elan(file) if suffix == ".eaf" else textgrid.read_textgrid(file, self._problems)
+                    return _from_tiers(
+                        dataclasses.replace(utterance, annotation=str(file)), tiers, self._tiers, self._problems
+                    )
                 return [dataclasses.replace(utterance, words=transcripts.read_sentence(file, self._problems))]
             return []
         for key in ((folder, utterance.id) for folder in path.parents):
@@ -105,13 +115,20 @@ def _stem(path: Path) -> str:
     return unicodedata.normalize("NFC", path.stem)
 
 
-def _from_textgrid(whole: Utterance, tiers: list[tuple[str, list[textgrid.Interval]]]) -> list[Utterance]:
+def _from_tiers(
+    whole: Utterance, tiers: list[tuple[str, list[textgrid.Interval]]], chosen: Sequence[str], problems: Problems
+) -> list[Utterance]:
     """A tier of single words transcribes the whole file. Otherwise a tier is a speaker, an interval an utterance."""
-    for name, intervals in tiers:
+    for name, intervals in () if chosen else tiers:
         if name.lower() in ("word", "words"):
             words = tuple(word for interval in intervals for word in interval.words if word not in _PAUSES)
             return [dataclasses.replace(whole, words=words)]
-    tiers = [(name, intervals) for name, intervals in tiers if intervals and name.lower() not in ("phone", "phones")]
+    notes = [name for name, own in tiers if own and (name not in chosen if chosen else _NOT_SPEECH.search(name))]
+    tiers = [(name, intervals) for name, intervals in tiers if intervals and name not in notes]
+    if notes and (not chosen or not tiers):
+        problems.warn(
+            f"these tiers are not taken for speech: {listing(notes)}; --tiers names those that are", whole.annotation
+        )
     turns = sorted((interval, name) for name, intervals in tiers for interval in intervals)
     if not turns:
         return [dataclasses.replace(whole, words=())]
@@ -124,6 +141,7 @@ def _from_textgrid(whole: Utterance, tiers: list[tuple[str, list[textgrid.Interv
             start=start,
             end=end,
             recording=whole.id,
+            tier=name,
         )
         for number, ((start, end, words), name) in enumerate(turns, 1)
     ]

@@ -3,10 +3,10 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jaxpmm._src.data import archives, folders, kaldi_dir, spelling
+from jaxpmm._src.data import archives, channels, folders, kaldi_dir, spelling
 from jaxpmm._src.data.problems import Problems, collecting, listing
 from jaxpmm._src.data.types import Lexicon, PathLike, Utterance
 from jaxpmm._src.errors import InputError
@@ -19,6 +19,7 @@ def read_inputs(
     lexicon: Lexicon | None = None,
     allow_pipes: bool = False,
     channel: int | None = None,
+    tiers: Sequence[str] = (),
     problems: Problems | None = None,
 ) -> list[Utterance]:
     """Lists the utterances, sorted by speaker and then by id. No audio is opened.
@@ -30,6 +31,7 @@ def read_inputs(
       lexicon: If given, the words take its spelling.
       allow_pipes: Whether a wav.scp may hold shell commands.
       channel: The channel to read, counted from 0; None or -1 mixes them.
+      tiers: The tiers of TextGrids and ELAN files that hold speech. By default their names tell.
       problems: Where to record what is wrong. Without it, warnings are logged and errors raised as one InputError.
     """
     with collecting(problems) as problems:
@@ -43,7 +45,7 @@ def read_inputs(
                 if scp := kaldi_dir.find_scp(path):
                     named += kaldi_dir.read_kaldi_dir(scp, transcripts, allow_pipes, problems)
                 elif path.is_dir():
-                    found += (inside := folders.read_folder(path, transcripts, problems))
+                    found += (inside := folders.read_folder(path, transcripts, problems, tiers))
                     if not inside:
                         raise InputError("the folder holds no usable audio, and no wav.scp or feats.scp", path)
                 elif path.suffix == ".ark":
@@ -51,7 +53,9 @@ def read_inputs(
                         named.append(Utterance(key, key, f"{path}:{offset}", kind="features"))
                 elif transcripts:
                     if path.parent not in beside:
-                        beside[path.parent] = folders.Transcripts(filter(Path.is_file, path.parent.glob("*")), problems)
+                        beside[path.parent] = folders.Transcripts(
+                            filter(Path.is_file, path.parent.glob("*")), problems, tiers
+                        )
                     found += beside[path.parent].attach(folders.from_file(path, path.parent))
                 else:
                     found.append(folders.from_file(path, path.parent))
@@ -60,7 +64,7 @@ def read_inputs(
         if transcripts:
             if bare := [u.source if u.recording is None else u.id for u in utterances if u.words is None]:
                 severity = "error" if len(bare) == len(utterances) else "warning"
-                cause = f"{len(bare)} utterances have no transcript (.txt, .lab, .TextGrid or a line in a table)"
+                cause = f"{len(bare)} utterances have no transcript (.txt, .lab, .TextGrid, .eaf or a line in a table)"
                 problems.add(severity, f"{cause} and are left out: {listing(bare)}")
             utterances = [u for u in utterances if u.words is not None]
         if not utterances and not any(problem.severity == "error" for problem in problems):
@@ -68,6 +72,14 @@ def read_inputs(
     if transcripts and lexicon is not None:
         utterances = respell(utterances, spelling.Speller(lexicon))
     return in_order(with_channel(utterances, channel))
+
+
+def read_for_aligning(
+    paths: Iterable[PathLike], channel: int | None, allow_pipes: bool, tiers: Sequence[str] | None
+) -> list[Utterance]:
+    """Utterances with their words as they are written, and each speaker of a recording on their own channel."""
+    found = read_inputs(paths, transcripts=True, allow_pipes=allow_pipes, channel=channel, tiers=tiers or ())
+    return found if channel is not None else channels.with_own_channels(found)
 
 
 def in_order(utterances: Iterable[Utterance]) -> list[Utterance]:

@@ -20,7 +20,7 @@ def from_tables(words: tuple[str, ...], tables: list[Table]) -> NGram:
     """Sorts tables into arrays. Histories that pruning removed are put back, at their backed-off probability."""
     for k in range(len(tables) - 1, 1, -1):
         for history in {gram[:-1] for gram in tables[k]} - tables[k - 1].keys():
-            tables[k - 1][history] = _log_probability(tables, history), 0.0
+            tables[k - 1][history] = log_probability(tables, history), 0.0
     lm = NGram(words, [], [], [])
     for order, table in enumerate(tables, 1):
         grams = np.array(list(table), np.int32).reshape(-1, order)
@@ -30,6 +30,21 @@ def from_tables(words: tuple[str, ...], tables: list[Table]) -> NGram:
         lm.log_probabilities.append(weights[rank, 0])
         lm.backoffs.append(weights[rank, 1])
     return lm
+
+
+def to_tables(lm: NGram) -> list[Table]:
+    orders = zip(lm.grams, lm.log_probabilities, lm.backoffs)
+    return [dict(zip(map(tuple, grams.tolist()), zip(own.tolist(), back.tolist()))) for grams, own, back in orders]
+
+
+def with_words(lm: NGram, words: Iterable[str]) -> NGram:
+    """The model with those of the words that it lacks, each as likely as one of its commoner words."""
+    new = sorted(set(words) - set(lm.words))
+    if not new:
+        return lm
+    chances = np.full(len(new), np.quantile(lm.log_probabilities[0][1:], 0.9, method="higher"), np.float32)
+    extra = len(lm.words) + np.arange(len(new), dtype=np.int32)[:, None], chances, np.zeros_like(chances)
+    return NGram((*lm.words, *new), *([np.concatenate([own[0], x]), *own[1:]] for own, x in zip(lm[1:], extra)))
 
 
 def estimate_ngram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str], order: int) -> NGram:
@@ -77,7 +92,7 @@ def uniform_loop(vocabulary: Iterable[str]) -> NGram:
     return estimate_ngram((), vocabulary, 1)
 
 
-def _log_probability(tables: list[Table], gram: tuple[int, ...]) -> float:
+def log_probability(tables: list[Table], gram: tuple[int, ...]) -> float:
     if gram in tables[len(gram) - 1]:
         return tables[len(gram) - 1][gram][0]
-    return tables[len(gram) - 2].get(gram[:-1], (0.0, 0.0))[1] + _log_probability(tables, gram[1:])
+    return tables[len(gram) - 2].get(gram[:-1], (0.0, 0.0))[1] + log_probability(tables, gram[1:])

@@ -56,17 +56,18 @@ class Speller:
         """Respells a transcript. Words that the vocabulary lacks stay, less their punctuation."""
         return tuple(part for word in words for part in self._respell(word))
 
-    def _respell(self, word: str) -> list[str]:
-        if found := self.find(word):
-            return [found]
-        if word.lower() in NON_WORDS:
-            return []
-        word = canonical(word)
+    def lookup(self, word: str) -> str | None:
+        """`find`, with or without the punctuation about the word."""
         # Apostrophes and full stops may belong to the word ('EM, MR.), so they go last.
-        for keep in ("'.", "'", ".", ""):
-            bare = strip_punctuation(word, keep)
-            if found := self.find(bare):
-                return [found]
+        forms = (strip_punctuation(canonical(word), keep) for keep in ("'.", "'", ".", ""))
+        return self.find(word) or next(filter(None, map(self.find, forms)), None)
+
+    def _respell(self, word: str) -> list[str]:
+        if word.lower() in NON_WORDS and not self.find(word):
+            return []
+        if found := self.lookup(word):
+            return [found]
+        bare = strip_punctuation(canonical(word))
         parts = [self.find(strip_punctuation(part)) for part in _JOINERS.split(bare) if part]
         # Digits are left whole: 1.5 is not "1 5".
         if all(parts) and not any(character.isdigit() for character in bare):

@@ -20,25 +20,39 @@ class Interval(NamedTuple):
     words: tuple[str, ...]
 
 
-def read_textgrid(path: PathLike, problems: Problems) -> list[tuple[str, list[Interval]]]:
-    """Returns the name and the labelled intervals of each interval tier."""
+class Tier(NamedTuple):
+    """A tier as it stands in its file, with its labelled (start, end, text). Each of the `points` ends as it starts."""
+
+    name: str
+    rows: list[tuple[float, float, str]]
+    points: bool
+    end: float
+
+
+def read_tiers(path: PathLike, problems: Problems) -> list[Tier]:
     tokens = _Tokens("\n".join(text.read_lines(path, problems)), path)
     if not tokens.string().startswith("ooTextFile") or tokens.string() != "TextGrid":
         raise InputError("not a TextGrid in one of Praat's text formats", path, 1)
     tokens.span()
-    tiers = []
+    tiers: list[Tier] = []
     for _ in range(int(tokens.number())):
-        kind, name, _span = tokens.string(), tokens.string(), tokens.span()
-        count = range(int(tokens.number()))
-        if kind == "IntervalTier":
-            intervals = [Interval(*tokens.span(), tuple(tokens.string().split())) for _ in count]
-            tiers.append((name, [interval for interval in intervals if interval.words]))
-        else:
-            for _ in count:
-                tokens.number(), tokens.string()
+        points, name, (_, end) = tokens.string() != "IntervalTier", tokens.string(), tokens.span()
+        rows = []
+        for _ in range(int(tokens.number())):
+            start, stop = (tokens.number(),) * 2 if points else tokens.span()
+            rows.append((start, stop, tokens.string()))
+        if any(tier.name == name for tier in tiers):
+            name = f"{name} {len(tiers) + 1}"  # Praat allows two of one name, but they must be told apart.
+        tiers.append(Tier(name, [row for row in rows if points or row[2].strip()], points, end))
+    return tiers
+
+
+def read_textgrid(path: PathLike, problems: Problems) -> list[tuple[str, list[Interval]]]:
+    """Returns the name and the labelled intervals of each interval tier."""
+    tiers = [tier for tier in read_tiers(path, problems) if not tier.points]
     if not tiers:
         raise InputError("the TextGrid has no interval tier", path)
-    return tiers
+    return [(tier.name, [Interval(a, b, tuple(label.split())) for a, b, label in tier.rows]) for tier in tiers]
 
 
 class _Tokens:

@@ -5,12 +5,27 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Span:
-    """A word or a phone. Times are seconds from the start of the recording, not of the utterance."""
+    """A word or a phone. Times are seconds from the start of the recording, not of the utterance.
+
+    In an alignment, `start_confidence` and `end_confidence` are the chances that each boundary is within 20 ms.
+    """
 
     text: str
     start: float
     end: float
     confidence: float | None = None
+    start_confidence: float | None = None
+    end_confidence: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Mismatch:
+    """Where a transcript and its audio differ: its `kind` is "untranscribed" speech, or "unsaid" words, in `text`."""
+
+    kind: str
+    start: float
+    end: float
+    text: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +42,7 @@ class Transcript:
       recording: The id of the recording, if the utterance is a segment of one.
       fit: How well the words fit the audio; higher is better.
       problem: Why the utterance could not be decoded or aligned, if so.
+      mismatches: Where an aligned transcript and its audio differ.
     """
 
     id: str
@@ -38,6 +54,7 @@ class Transcript:
     recording: str | None = None
     fit: float | None = None
     problem: str | None = None
+    mismatches: tuple[Mismatch, ...] = ()
 
     @property
     def text(self) -> str:

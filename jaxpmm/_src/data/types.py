@@ -25,6 +25,8 @@ class Utterance:
       kind: "audio", "pipe" or "features".
       recording: The id of the recording, where the utterance is a segment of one.
       raw_rate: The sample rate, if `source` is 16-bit audio with no header; otherwise 0.
+      annotation: The TextGrid or ELAN file that the words came from, if one.
+      tier: The speaker's tier in it, where the utterance is one of that tier's intervals.
     """
 
     id: str
@@ -37,6 +39,8 @@ class Utterance:
     kind: str = "audio"
     recording: str | None = None
     raw_rate: int = 0
+    annotation: str | None = None
+    tier: str | None = None
 
 
 class Pronunciation(NamedTuple):

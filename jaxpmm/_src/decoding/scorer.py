@@ -170,8 +170,3 @@ def _tile_scores(scorer: Scorer) -> Iterator[np.ndarray]:
 def all_scores(scorer: Scorer) -> np.ndarray:
     """Every state's log-likelihood at every frame, [T, S]."""
     return np.concatenate(list(_tile_scores(scorer)), 1).T
-
-
-def best_frame_scores(scorer: Scorer) -> float:
-    """The log-likelihood if every frame had its best state."""
-    return sum(float(scores.max(0).sum(dtype=float)) for scores in _tile_scores(scorer))

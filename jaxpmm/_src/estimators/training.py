@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from absl import logging
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
@@ -16,8 +17,27 @@ from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
 
 _POINTS_PER_CLUSTER = 100
+_WILD, _FRAMES_FOR_EACH_WILD = 10, 500  # A wild value is this many times the others' range beyond it, and this rare.
 # In units of the data's variance: narrow enough that each frame goes to its nearest k-means centre.
 _CLUSTER_VARIANCE = 1e-3
+
+
+def tamed(frames: np.ndarray) -> np.ndarray:
+    """Clips the few values that lie far beyond all others. One would set the floor, and ruin its state's variance."""
+    few = max(1, len(frames) // _FRAMES_FOR_EACH_WILD)
+    if len(frames) < 20:
+        return frames
+    sample = frames[:: 1 + len(frames) // 20_000]  # Most data pass this quick look.
+    low, high = np.quantile(sample, [0.05, 0.95], axis=0)
+    if (np.maximum(frames.max(0) - high, low - frames.min(0)) <= _WILD * (high - low)).all():
+        return frames
+    low, high = np.partition(frames, [few, len(frames) - 1 - few], 0)[[few, -1 - few]]
+    wild = (np.maximum(frames - high, low - frames) > _WILD * (high - low)) & (high > low)
+    if wild.any():
+        logging.warning(
+            "%d wild value(s) are clipped for training; the first is at %s", wild.sum(), np.argwhere(wild)[0].tolist()
+        )
+    return np.where(wild, frames.clip(low, high), frames)
 
 
 def _spread(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +83,7 @@ class Training:
         self._family = checks.family(family) if family is not None else init.family if init else Diagonal()
         self._shape, self._key = shape, jax.random.key(checks.count(seed, "seed", 0))
         self._states = np.repeat(np.arange(shape[0], dtype=np.int32), shape[1])
+        frames = tamed(frames)
         centre, deviation = _spread(frames)
         if init is None:
             self.emissions = _clusters(frames, centre, deviation, shape, seed)

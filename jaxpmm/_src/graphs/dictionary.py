@@ -8,7 +8,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxpmm._src import ragged
-from jaxpmm._src.data.types import Lexicon
+from jaxpmm._src.data.problems import listing
+from jaxpmm._src.data.types import Lexicon, Pronunciation
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
 from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
 
@@ -69,6 +71,51 @@ class Dictionary:
             np.full(len(rows), 0.5),
             np.zeros((len(rows), 2)),
             short_pause,
+        )
+
+    def lexicon(self) -> Lexicon:
+        """The inverse of `of`."""
+        entries = collections.defaultdict[str, tuple[Pronunciation, ...]](tuple)
+        names = [self.phones[phone] for phone in (self.units // KINDS).tolist()]
+        for word, start, end, chance in zip(
+            self.word.tolist(), self.offsets, self.offsets[1:], np.exp(self.log_probability)
+        ):
+            entries[self.words[word]] += (Pronunciation(tuple(names[start:end]), float(chance)),)
+        return {word: own for word, own in entries.items() if word != self.words[GARBAGE_WORD]}
+
+    def extended(self, lexicon: Lexicon) -> "Dictionary":
+        """With new words at the end, and with these pronunciations for those of its own that they differ from."""
+        known = self.lexicon()
+        changed = {
+            w: own for w, own in lexicon.items() if {e.phones for e in own} != {e.phones for e in known.get(w, ())}
+        }
+        if not changed:
+            return self
+        added, words = Dictionary.of(changed), (*self.words, *sorted(changed.keys() - known.keys()))
+        if strange := sorted(set(added.phones) - set(self.phones)):
+            raise InputError(
+                f"the model has no phones {listing(strange)}; it has {listing(sorted(set(self.phones[2:])), 80)}"
+            )
+        index, phones = (
+            {word: i for i, word in enumerate(words)},
+            np.array([self.phones.index(x) for x in added.phones]),
+        )
+        owners = np.concatenate([self.word, [index[added.words[word]] for word in added.word]])
+        kept = np.flatnonzero([*(self.words[word] not in changed for word in self.word), *(added.word != GARBAGE_WORD)])
+        kept = kept[np.argsort(owners[kept], kind="stable")]
+        lengths = np.concatenate([np.diff(self.offsets), np.diff(added.offsets)])
+        row, rank = ragged.spread(lengths[kept])
+        units = np.concatenate([self.units, phones[added.units // KINDS] * KINDS + added.units % KINDS])
+        after = np.append(self.silence_after, np.full(len(added.word), np.median(self.silence_after)))
+        return dataclasses.replace(
+            self,
+            words=words,
+            word=owners[kept].astype(np.int32),
+            offsets=ragged.offsets_of(lengths[kept]),
+            units=units[ragged.offsets_of(lengths)[kept][row] + rank].astype(np.int32),
+            log_probability=np.append(self.log_probability, added.log_probability)[kept],
+            silence_after=after[kept],
+            log_factors=np.concatenate([self.log_factors, added.log_factors])[kept],
         )
 
     @functools.cached_property

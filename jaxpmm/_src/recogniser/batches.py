@@ -58,15 +58,17 @@ class Batch:
                 found += own
             return found
 
-        self.extracted = extract(front)
-        bounds = [[0, len(frames)] if whole else cut(frames) for frames, _ in self.extracted]
+        self.extracted, self._extract = extract(front), lambda which: extract(front if which.equals(front) else which)
+        bounds = [[0, len(own.frames)] if whole else cut(own.frames) for own in self.extracted]
         self.pieces = [(i, *span) for i, own in enumerate(bounds) for span in itertools.pairwise(own)]
+        self.speech = self.speech_of(self.pieces)
 
+    def speech_of(self, pieces: Sequence[tuple[int, int, int]]) -> Speech:
         def read(which: FrontEnd) -> list[np.ndarray]:
-            extracted = extract(front if which.equals(front) else which)
-            return [extracted[i].frames[start:end] for i, start, end in self.pieces]
+            extracted = self._extract(which)
+            return [extracted[i].frames[start:end] for i, start, end in pieces]
 
-        self.speech = Speech([utterances[i].speaker for i, _, _ in self.pieces], read)
+        return Speech([self.utterances[i].speaker for i, _, _ in pieces], read)
 
 
 def grouped(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:

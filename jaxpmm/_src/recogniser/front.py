@@ -15,6 +15,7 @@ from jaxpmm._src.features import cepstra
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.features.perturb import change_speed
+from jaxpmm._src.features.zeros import Clock, without_zeros
 from jaxpmm._src.recogniser import vtln
 
 # For each utterance: one value, a value for each frame [T], or one for each frame and dimension [T, d].
@@ -41,10 +42,11 @@ class FrontOptions:
 
 
 class Extracted(NamedTuple):
-    """An utterance's frames, of which there are none if it has a `problem`."""
+    """An utterance's frames, of which there are none if it has a `problem`, and the `clock` of their times."""
 
     frames: np.ndarray
     problem: str | None = None
+    clock: Clock = Clock()
 
 
 class Voice(NamedTuple):
@@ -98,7 +100,9 @@ class FrontEnd:
         parts = [np.zeros((len(vtln.WARPS), 0, self.dimension), np.float32)]
         for utterance in utterances:
             try:
-                samples = read_audio(utterance, self.sample_rate)[: vtln.SECONDS * self.sample_rate]
+                samples = without_zeros(read_audio(utterance, self.sample_rate), self.sample_rate)[0][
+                    : vtln.SECONDS * self.sample_rate
+                ]
             except InputError:
                 continue  # It is reported when its own features are made.
             warped = cepstra.extract_warped(change_speed(samples, speed), self.sample_rate, self.features, vtln.WARPS)
@@ -121,7 +125,7 @@ class FrontEnd:
             )
         try:
             data = archives.read_features(utterance) if self.external else read_audio(utterance, self.sample_rate)
-            if not np.isfinite(data).all():
+            if not np.isfinite(data.sum()):
                 raise InputError("holds values that are not numbers", utterance.source)
         except InputError as error:
             return [Extracted(np.zeros((0, self.width - self.given), np.float32), str(error))] * len(speeds)
@@ -130,13 +134,15 @@ class FrontEnd:
                 raise InputError(
                     f"has features of dimension {data.shape[1]}, but the model's is {self.external}", utterance.source
                 )
-            made = [data] * len(speeds)
+            made, clock = [data] * len(speeds), Clock()
         else:
+            data, clock = without_zeros(data, self.sample_rate)
             made = [
                 cepstra.extract(change_speed(data, s), self.sample_rate, self.features, w)
                 for s, w in zip(speeds, warps)
             ]
-        return [Extracted(x, None if len(x) else f"{utterance.source}: is shorter than one frame") for x in made]
+        cause = f"{utterance.source}: is {'digital silence' if clock.joins else 'shorter than one frame'}"
+        return [Extracted(x, None if len(x) else cause, clock) for x in made]
 
     def _conditioned(self, utterance: Utterance, frames: np.ndarray, conditioning: Conditioning | None) -> np.ndarray:
         if not self.given:
@@ -168,11 +174,11 @@ class FrontEnd:
         for warp, copy in zip(
             warps, zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances))
         ):
-            shared = Normaliser.fit([x[:, :d] for x, _ in copy], method) if self.options.per == "speaker" else None
+            shared = Normaliser.fit([x.frames[:, :d] for x in copy], method) if self.options.per == "speaker" else None
             own, done = voice or Voice(warp, shared), []
-            for utterance, (frames, problem) in zip(utterances, copy):
+            for utterance, (frames, problem, clock) in zip(utterances, copy):
                 normaliser = own.normaliser or Normaliser.fit([frames[:, :d]], method)
                 frames = np.column_stack([normaliser(frames[:, :d]), frames[:, d:]]).astype(np.float32)
-                done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem))
+                done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem, clock))
             copies.append((own, done))
         return copies

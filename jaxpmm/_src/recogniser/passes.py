@@ -43,6 +43,12 @@ class Speech:
         part.by_speaker = {name: self.by_speaker[name] for name in names}
         return part
 
+    def thinned(self, most: int) -> "Speech":
+        """The same, but passes visit at most so many utterances of each speaker."""
+        part = copy.copy(self)
+        part.by_speaker = {name: own[:: -(-len(own) // most)] for name, own in self.by_speaker.items()}
+        return part
+
 
 def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
     return frames if transform is None else apply_transform(transform, frames)

@@ -1,29 +1,33 @@
 """A trained system as its user meets it: load it once, then decode, align and adapt."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import pathlib
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import soundfile
 from absl import logging
 
-from jaxpmm._src import threads
+from jaxpmm._src import progress, threads
+from jaxpmm._src.data import ngram, tokens
 from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.conditioning import read_conditioning
-from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
+from jaxpmm._src.data.lexicon import read_lexicon
 from jaxpmm._src.data.problems import listing
+from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.data.types import Lexicon, NGram, Utterance
-from jaxpmm._src.decoding.decoder import SearchOptions
-from jaxpmm._src.decoding.scorer import Scorer, best_frame_scores
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.lattices.rescore_language import LanguageRescorer
-from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
+from jaxpmm._src.recogniser import aligner, batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
@@ -32,7 +36,7 @@ from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
 
 Path = str | os.PathLike[str]
-Inputs = Path | Sequence[Path]
+Inputs = Path | Sequence[Path] | np.ndarray
 
 
 class Speakers:
@@ -71,8 +75,10 @@ class Recogniser:
     """The system in a folder that `run` made.
 
     The methods take audio files, folders of audio in which each subfolder is a speaker, or Kaldi
-    data directories. They share these arguments:
+    data directories. They also take one recording as an array [samples] or [samples, channels], of floats
+    within ±1 or of integers. They share these arguments:
 
+      sample_rate: That of an array.
       channel: The audio channel to read, from 0. The default mixes them.
       allow_pipes: Whether a wav.scp may hold shell commands.
       conditioning: For a spline model trained on the user's own values: those, by utterance id, or their file.
@@ -81,9 +87,12 @@ class Recogniser:
       folder: `WORKDIR/SYSTEM`, or a copy of it.
       beam: The search beam, if not the system's own.
       max_active: The cap on active states, if not the system's own.
+      lexicon: A file of further words, or of other pronunciations for the system's own, in the system's phones.
     """
 
-    def __init__(self, folder: Path, *, beam: float | None = None, max_active: int | None = None):
+    def __init__(
+        self, folder: Path, *, beam: float | None = None, max_active: int | None = None, lexicon: Path | None = None
+    ):
         folder = pathlib.Path(folder)
         if not (folder / MODEL_FILE).is_file():
             inside = sorted(path.parent.name for path in folder.glob(f"*/{MODEL_FILE}"))
@@ -105,9 +114,20 @@ class Recogniser:
         branches = tuple(
             b.replace(search=dataclasses.replace(b.search, **changes)) for b in branches_of(stored["model"])
         )
+        lm = stored["lm"]
+        if lexicon is not None:
+            speller, own = Speller(branches[0].dictionary.words), branches[0].dictionary.index
+            words = {speller.find(word) or word: entries for word, entries in read_lexicon(lexicon).items()}
+            try:
+                branches, lm = (
+                    tuple(branch.with_words(words) for branch in branches),
+                    ngram.with_words(lm, words.keys() - own.keys()),
+                )
+            except InputError as error:
+                raise InputError(error.cause, lexicon) from None
         combined = isinstance(stored["model"], Combination)
         self._model: Model = dataclasses.replace(stored["model"], branches=branches) if combined else branches[0]
-        self._system, self._graphs = branches[0], Graphs(stored["lm"], folder)
+        self._system, self._graphs = branches[0], Graphs(lm, folder)
 
     @functools.cached_property
     def _key(self) -> str:
@@ -136,13 +156,15 @@ class Recogniser:
         channel: int | None = None,
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
+        sample_rate: int | None = None,
     ) -> Speakers:
         """Learns the speakers of the inputs, without transcripts, for later calls of `decode`."""
         known: dict[str, tuple[Voice, Speaker]] = {}
-        for batch in self._batches(
-            read_inputs(_listed(inputs), allow_pipes=allow_pipes, channel=channel), conditioning, {}, False
-        ):
-            known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
+        with _as_files(inputs, sample_rate) as files:
+            for batch in self._batches(
+                read_inputs(files, allow_pipes=allow_pipes, channel=channel), conditioning, {}, False
+            ):
+                known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
         return Speakers(self._key, known)
 
     @threads.single_blas
@@ -157,6 +179,7 @@ class Recogniser:
         channel: int | None = None,
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
+        sample_rate: int | None = None,
     ) -> list[Transcript]:
         """Transcribes every utterance, with all the system's passes. One that cannot be read has a `problem`.
 
@@ -168,7 +191,19 @@ class Recogniser:
           lattice_format: "slf" for HTK's, or "kaldi", whose words are indices into `vocabulary`.
         """
         require_one_of("lattice_format", lattice_format, ("slf", "kaldi"))
-        utterances = read_inputs(_listed(inputs), allow_pipes=allow_pipes, channel=channel)
+        with _as_files(inputs, sample_rate) as files:
+            utterances = read_inputs(files, allow_pipes=allow_pipes, channel=channel)
+            return self._decode(utterances, speakers, lm, on_lattice, lattice_format, conditioning)
+
+    def _decode(
+        self,
+        utterances: list[Utterance],
+        speakers: Speakers | None,
+        lm: Path | None,
+        on_lattice: Callable[[str, str], None] | None,
+        lattice_format: str,
+        conditioning: Conditioning | Path | None,
+    ) -> list[Transcript]:
         known = speakers._matching(self._key, utterances) if speakers else {}
         lexicon: Lexicon = dict.fromkeys(self.vocabulary[2:], ())
         rescorer = LanguageRescorer(self.vocabulary, self._graphs.lm, read_arpa(lm, lexicon)) if lm else None
@@ -187,13 +222,14 @@ class Recogniser:
         return done
 
     def _transcripts(self, batch: Batch, found: list[tuple[Hypothesis, ...]]) -> list[Transcript]:
-        done = [transcripts.empty(self._system, *pair) for pair in zip(batch.utterances, batch.extracted)]
+        timers = [transcripts.Timer(self._system, *pair) for pair in zip(batch.utterances, batch.extracted)]
+        done = [timer.empty() for timer in timers]
         said = threads.imap(functools.partial(outputs.words, self._model), found)
         for (i, start, _), hypotheses, words in zip(batch.pieces, found, said):
             confidences = self._model.calibration([word.posterior for word in words]).tolist()
             words = [word._replace(posterior=confidence) for word, confidence in zip(words, confidences)]
-            spans = transcripts.word_spans(self._system, batch.utterances[i], words, start)
-            phones = transcripts.phone_spans(batch.utterances[i], hypotheses[0], start)
+            spans = transcripts.word_spans(timers[i], words, start)
+            phones = transcripts.phone_spans(timers[i], hypotheses[0], start)
             done[i] = dataclasses.replace(done[i], words=done[i].words + spans, phones=done[i].phones + phones)
         return done
 
@@ -205,38 +241,39 @@ class Recogniser:
         channel: int | None = None,
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
+        sample_rate: int | None = None,
+        text: str | None = None,
+        language: str = "",
+        tiers: Sequence[str] | None = None,
     ) -> list[Transcript]:
         """Times the words and phones of each utterance's transcript, after adapting to its speaker.
 
-        The lower a transcript's `fit`, the likelier it is that its words are wrong.
+        Words keep the transcript's own spelling. What is not heard, or not written, is in `mismatches`.
+
+        Args:
+          inputs: See the class.
+          text: The transcript of an array.
+          language: That of numbers in digits, as a code such as "en". By default the lexicon's words tell it.
+          tiers: The tiers of TextGrids and ELAN files that hold speech. By default their names tell.
         """
-        lexicon: Lexicon = dict.fromkeys(self.vocabulary[2:], ())
-        utterances = read_inputs(
-            _listed(inputs), transcripts=True, lexicon=lexicon, allow_pipes=allow_pipes, channel=channel
-        )
-        if unknown := sorted({word for u in utterances for word in u.words or () if word not in lexicon}):
-            logging.warning(
-                "%d word(s) are not in the lexicon, and are aligned as garbage: %s", len(unknown), listing(unknown)
-            )
-        done = []
-        for batch in self._batches(utterances, conditioning, {}, True):
-            finder, free = finders.aligning([u.words or () for u in batch.utterances]), np.zeros(len(batch.utterances))
+        if isinstance(inputs, str | os.PathLike | Sequence) != (text is None):
+            raise InputError("an array of samples needs its `text`, and files take theirs from the files beside them")
+        with _as_files(inputs, sample_rate, text) as files:
+            return self._align(read_for_aligning(files, channel, allow_pipes, tiers), conditioning, language)[0]
 
-            def measuring(
-                system: System, options: SearchOptions, finder: finders.Finder = finder, free: np.ndarray = free
-            ) -> finders.Find:
-                find = finder(system, options)
-
-                def both(i: int, scorer: Scorer) -> Lattice | None:
-                    free[i] = best_frame_scores(scorer)
-                    return find(i, scorer)
-
-                return both
-
-            speakers = passes.adapt(self._system, batch.speech, finder)
-            found = passes.run(self._system, batch.speech, speakers, measuring, self._system.search)
-            done += [transcripts.aligned(*row) for row in zip(batch.utterances, batch.extracted, found, free)]
-        return done
+    @threads.single_blas
+    def _align(
+        self, utterances: list[Utterance], conditioning: Conditioning | Path | None, language: str
+    ) -> tuple[list[Transcript], Lexicon]:
+        """The alignments, and the pronunciations that were guessed."""
+        speller = Speller(self.vocabulary[2:])
+        texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
+        unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}
+        guessed = tokens.guessed(unknown, self._system.dictionary.lexicon(), language) if unknown or language else {}
+        system, done = self._system.with_words(guessed) if guessed else self._system, []
+        for batch in progress.bar(self._batches(utterances, conditioning, {}, True), "aligning batches"):
+            done += aligner.aligned(system, batch, [texts[utterance.id] for utterance in batch.utterances])
+        return done, guessed
 
     @property
     def vocabulary(self) -> tuple[str, ...]:
@@ -244,8 +281,26 @@ class Recogniser:
         return self._system.dictionary.words
 
 
-def _listed(inputs: Inputs) -> Sequence[Path]:
-    return [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+@contextlib.contextmanager
+def _as_files(inputs: Inputs, sample_rate: int | None, text: str | None = None) -> Iterator[Sequence[Path]]:
+    """An array is written out as the recording "samples", so that it is read and checked as any other."""
+    if isinstance(inputs, str | os.PathLike | Sequence):
+        yield [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+        return
+    samples = np.asarray(inputs)
+    if not sample_rate or sample_rate < 0:
+        raise InputError("an array of samples needs its `sample_rate`")
+    if samples.ndim not in (1, 2) or samples.dtype.kind not in "fi" or samples.shape[1:] > (64,):
+        raise InputError(
+            f"samples must be numbers of shape [samples] or [samples, channels], not {samples.dtype} {samples.shape}"
+        )
+    scale = 1 if samples.dtype.kind == "f" else 2 ** (31 if samples.dtype == np.int32 else 15)
+    with tempfile.TemporaryDirectory() as folder:
+        path = pathlib.Path(folder, "speaker", "samples.w64")
+        path.parent.mkdir()
+        soundfile.write(path, samples.astype(np.float32) / scale, int(sample_rate), "FLOAT")
+        path.with_suffix(".txt").write_text(text or "", encoding="utf-8")
+        yield [path]
 
 
 def _lattice_text(lattice: Lattice, system: System, name: str, form: str) -> str:

@@ -12,6 +12,7 @@ from jaxpmm._src.adaptation import transforms as speaker_transforms
 from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.data.types import Lexicon
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores
 from jaxpmm._src.errors import require_one_of
@@ -151,6 +152,11 @@ class System:
         """The system with another search, in its first pass too."""
         adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search))
         return self.replace(search=search, adaptive=adaptive)
+
+    def with_words(self, lexicon: Lexicon) -> "System":
+        """The system with further words, or other pronunciations, in its first pass too."""
+        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.with_words(lexicon))
+        return self.replace(dictionary=self.dictionary.extended(lexicon), adaptive=adaptive)
 
     def static(self) -> "System":
         """The system with plain mixtures: nothing varies in time, and only the SAT transform adapts."""

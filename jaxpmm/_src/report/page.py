@@ -32,6 +32,18 @@ class _Row:
     p_value: float | None = None
 
 
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(pathlib.Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, tick=_tick)
+    return environment
+
+
 def write_report(workdir: str | os.PathLike[str]) -> pathlib.Path:
     """Writes `workdir/report.html` and returns its path.
 
@@ -43,21 +55,17 @@ def write_report(workdir: str | os.PathLike[str]) -> pathlib.Path:
     branches = dict(_tree(contents["systems"]))
     systems = {name: contents["systems"][name] for name in branches}
     set_names = dict.fromkeys(set_name for system in contents["systems"].values() for set_name in system["sets"])
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(pathlib.Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(number=_number, tick=_tick)
-    page = environment.get_template("page.html").render(
-        corpus=contents.get("corpus"),
-        synthetic=contents.get("synthetic"),
-        systems=systems,
-        branches=branches,
-        sets=[_set_section(workdir, systems, set_name) for set_name in set_names],
-        curves=[(name, chart) for name, system in systems.items() for chart in _curves(system)],
+    page = (
+        templates()
+        .get_template("page.html")
+        .render(
+            corpus=contents.get("corpus"),
+            synthetic=contents.get("synthetic"),
+            systems=systems,
+            branches=branches,
+            sets=[_set_section(workdir, systems, set_name) for set_name in set_names],
+            curves=[(name, chart) for name, system in systems.items() for chart in _curves(system)],
+        )
     )
     path = workdir / "report.html"
     try:

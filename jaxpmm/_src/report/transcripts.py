@@ -18,8 +18,9 @@ from jaxpmm._src.data import timed
 
 Transcripts = Iterable[timed.Transcript]
 
-_TIERS = ("words", "phones")
+TIERS = ("words", "phones")
 _MAX_NAME_BYTES = 200
+_ONLY_IF_ANY = ("start_confidence", "end_confidence", "mismatches")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
@@ -30,7 +31,7 @@ def format_text(transcripts: Transcripts) -> str:
 
 def format_ctm(transcripts: Transcripts, tier: Literal["words", "phones"] = "words") -> str:
     """`recording channel start duration text [confidence]` lines, sorted by recording and time as sclite needs."""
-    if tier not in _TIERS:
+    if tier not in TIERS:
         raise errors.InputError(f"the tier must be 'words' or 'phones', not {tier!r}")
     spans = [(_field(t.recording or t.id), span) for t in transcripts for span in getattr(t, tier)]
     lines = []
@@ -79,7 +80,7 @@ def _field(text: str) -> str:
 
 def _record(fields: list[tuple[str, Any]]) -> dict[str, Any]:
     """Turns NumPy's numbers into short plain ones, and those that JSON cannot hold into null."""
-    record = dict(fields)
+    record = {key: value for key, value in fields if key not in _ONLY_IF_ANY or value not in (None, ())}
     for key in ("start", "end", "confidence", "fit"):
         if record.get(key) is not None:
             record[key] = round(float(record[key]), 4) if math.isfinite(record[key]) else None
@@ -87,7 +88,7 @@ def _record(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _textgrid(t: timed.Transcript) -> textgrid.Textgrid:
-    tiers = {tier: _intervals(getattr(t, tier)) for tier in _TIERS}
+    tiers = {tier: intervals_of(getattr(t, tier)) for tier in TIERS}
     # Praat refuses a grid of no length, which audio without samples would give.
     end = max(round(float(t.end), 4), 0.001, *(intervals[-1][1] for intervals in tiers.values() if intervals))
     grid = textgrid.Textgrid(0.0, end)
@@ -96,7 +97,7 @@ def _textgrid(t: timed.Transcript) -> textgrid.Textgrid:
     return grid
 
 
-def _intervals(spans: Iterable[timed.Span]) -> list[tuple[float, float, str]]:
+def intervals_of(spans: Iterable[timed.Span]) -> list[tuple[float, float, str]]:
     """Intervals of a tier may neither overlap nor be empty, as words from a confusion network can; none is dropped."""
     intervals, end = [], 0.0
     for span in spans:

@@ -57,7 +57,7 @@ def extract(
             results = each(lambda group: front.extract(group, speeds, conditioning), mine)
             for group, copies in zip(mine, progress.bar(results, "features", len(mine))):
                 for speed, (_, copy) in zip(speeds, copies):
-                    for utterance, (frames, problem) in zip(group, copy):
+                    for utterance, (frames, problem, _) in zip(group, copy):
                         index[f"{speed} {utterance.id}"] = [name, file.tell(), len(frames), problem]
                         file.write(frames.tobytes())
         index = cluster.merged(index)

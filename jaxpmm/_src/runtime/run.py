@@ -21,7 +21,7 @@ from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Combination, Model, branches_of
-from jaxpmm._src.runtime import decodes, evaluation, fingerprint, stages, workspace
+from jaxpmm._src.runtime import decodes, evaluation, fingerprint, long_recordings, stages, workspace
 from jaxpmm._src.runtime.config import Plan, Step, plan_of
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.runtime.stages import Stage
@@ -50,9 +50,11 @@ def _corpus(plan: Plan, cache: workspace.Cache) -> Corpus:
     return corpus
 
 
-def context_of(plan: Plan, cache: pathlib.Path) -> Context:
+def context_of(plan: Plan, cache: pathlib.Path, corpus: Corpus | None = None) -> Context:
     store = workspace.Cache(cache)
-    corpus = _corpus(plan, store)
+    corpus = corpus or _corpus(plan, store)
+    if not plan.conditioning:  # A user's values are for whole utterances.
+        corpus = long_recordings.in_pieces(corpus, store)
     ids = [utterance.id for members in corpus.sets.values() for utterance in members]
     conditioning = read_conditioning(plan.conditioning, ids) if plan.conditioning else None
     return Context(corpus, store, plan.features, plan.front, plan.search, conditioning)
@@ -214,7 +216,6 @@ def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: boo
     }
 
 
-@threads.single_blas
 def run(
     config: ConfigDict,
     workdir: str | os.PathLike[str],
@@ -230,11 +231,22 @@ def run(
       systems: Their names, or ["all"]. The default is the config's schedule.
       cache: Where to keep the stages, if not in the work folder. Runs may share one.
     """
-    plan, workdir = plan_of(config), pathlib.Path(workdir)
+    return run_plan(plan_of(config), pathlib.Path(workdir), systems, cache)
+
+
+@threads.single_blas
+def run_plan(
+    plan: Plan,
+    workdir: pathlib.Path,
+    systems: Sequence[str] | None,
+    cache: str | os.PathLike[str] | None,
+    corpus: Corpus | None = None,
+) -> Results:
+    """`run`, on the plan's own corpus unless one is given."""
     named = list(plan.systems) if list(systems or ()) == ["all"] else list(systems or plan.schedule)
     order = plan.lineage(named)
     with workspace.claim(workdir), backend.using(plan.backend):
-        context = context_of(plan, pathlib.Path(cache or workdir / "cache"))
+        context = context_of(plan, pathlib.Path(cache or workdir / "cache"), corpus)
         experiment, corpus = Experiment(plan, context), context.corpus
         done = cluster.on_writer(lambda: _earlier_results(experiment, workdir))
         results = {

@@ -1,0 +1,101 @@
+"""The page on which a user checks an alignment: the doubtful stretches first, each to be seen and heard."""
+
+import base64
+import dataclasses
+import heapq
+import io
+import pathlib
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import soundfile
+
+from jaxpmm._src import storage
+from jaxpmm._src.data import audio
+from jaxpmm._src.data.timed import Transcript
+from jaxpmm._src.data.types import Lexicon, Utterance
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.report.annotations import Aligned
+from jaxpmm._src.report.page import templates
+
+_SHOWN, _CONTEXT_SECONDS, _LONGEST_SECONDS = 40, 0.6, 6.0
+_RATE, _WINDOW, _COLUMNS, _RANGE_DB = 16_000, 128, 600, 60
+
+
+class _Doubt(NamedTuple):
+    confidence: float  # A mismatch has a negative one: the longer, the lower.
+    start: float
+    end: float
+    kind: str
+    text: str
+
+
+def _doubts(transcript: Transcript) -> Iterator[_Doubt]:
+    for own in transcript.mismatches:
+        yield _Doubt(own.start - own.end - len(own.text.split()) - 1, own.start, own.end, own.kind, own.text)
+    for word in transcript.words:
+        if word.confidence is not None:
+            yield _Doubt(word.confidence, word.start, word.end, "word", word.text)
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    def chunk(name: bytes, data: bytes) -> bytes:
+        return struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
+
+    header, rows = struct.pack(">IIB4x", *pixels.shape[::-1], 8), np.pad(pixels, ((0, 0), (1, 0))).tobytes()
+    return b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+
+
+def _spectrogram(samples: np.ndarray) -> bytes:
+    """Wide-band, up to 8 kHz, darker where there is more energy."""
+    emphasised = np.pad(np.diff(samples, prepend=0), _WINDOW // 2)
+    centres = ((np.arange(_COLUMNS) + 0.5) * len(samples) / _COLUMNS).astype(int)
+    spectrum = np.fft.rfft(emphasised[centres[:, None] + np.arange(_WINDOW)] * np.hanning(_WINDOW), 2 * _WINDOW)
+    level = 20 * np.log10(np.abs(spectrum.T[::-1]) + 1e-3)
+    return _png((((level.max() - level) / _RANGE_DB).clip(0, 1) * 31).astype(np.uint8) * 8 + 7)
+
+
+def _card(doubt: _Doubt, utterance: Utterance, transcript: Transcript) -> dict[str, Any]:
+    start = max(transcript.start, doubt.start - _CONTEXT_SECONDS)
+    end = max(min(transcript.end, doubt.end + _CONTEXT_SECONDS, start + _LONGEST_SECONDS), start + 0.01)
+    media = {}
+    try:
+        if utterance.kind != "features":
+            samples = audio.read_audio(dataclasses.replace(utterance, start=start, end=end), _RATE, quietly=True)
+            soundfile.write(sound := io.BytesIO(), (samples / audio.FULL_SCALE).clip(-1, 1), _RATE, format="FLAC")
+            media = {"image": _spectrogram(samples), "sound": sound.getvalue()}
+    except InputError:
+        pass  # The boundaries can still be shown.
+
+    def placed(tier: str) -> list[tuple[float, float, Any]]:
+        inside = [span for span in getattr(transcript, tier) if span.end > start and span.start < end]
+        return [(*(100 * (np.clip([s.start, s.end], start, end) - start) / (end - start)).round(2), s) for s in inside]
+
+    encoded = {name: base64.b64encode(data).decode() for name, data in media.items()}
+    return {
+        "doubt": doubt,
+        "transcript": transcript,
+        "start": start,
+        "end": end,
+        "words": placed("words"),
+        "phones": placed("phones"),
+        **encoded,
+    }
+
+
+def write_review(path: pathlib.Path, aligned: Aligned, guessed: Lexicon) -> None:
+    """Writes one page that needs no other file, no script and no network."""
+    doubts = ((doubt, i) for i, (_, transcript) in enumerate(aligned) for doubt in _doubts(transcript))
+    cards: list[dict[str, Any]] = []
+    for doubt, i in heapq.nsmallest(5 * _SHOWN, doubts):
+        near = (
+            c for c in cards if c["transcript"] is aligned[i][1] and c["start"] <= doubt.start and doubt.end <= c["end"]
+        )
+        if len(cards) < _SHOWN and (doubt.kind != "word" or not any(near)):
+            cards.append(_card(doubt, *aligned[i]))
+    transcripts = [transcript for _, transcript in aligned]
+    page = templates().get_template("review.html").render(cards=cards, transcripts=transcripts, guessed=guessed)
+    storage.write_bytes(path, page.encode(errors="replace"))
