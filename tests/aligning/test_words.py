@@ -31,26 +31,8 @@ def test_rules_of_context_are_learnt_from_a_synthetic_lexicon():
     [("42", "forty two"), ("42", "four two"), ("1906", "nineteen oh six"), ("2,000", "two thousand"), ("3rd", "third")],
 )
 def test_a_number_is_said_in_the_lexicons_language(written, spoken):
-    words = [
-        "zero",
-        "one",
-        "two",
-        "three",
-        "four",
-        "five",
-        "six",
-        "seven",
-        "eight",
-        "nine",
-        "forty",
-        "nineteen",
-        "oh",
-        "thousand",
-        "hundred",
-        "third",
-        "and",
-    ]
-    lexicon = lexicon_of({word: [word] for word in words})
+    words = "zero one two three four five six seven eight nine forty nineteen oh thousand hundred third and"
+    lexicon = lexicon_of({word: [word] for word in words.split()})
     (token,) = tokens.tokenise([f"{written}."], Speller(lexicon))
     assert tuple(spoken.split()) in [entry.phones for entry in tokens.guessed([token.word], lexicon)[token.word]]
 

@@ -2,14 +2,13 @@
 
 import html
 import json
-import os
 import re
-import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from browser import evaluate
 from scipy import stats
 
 from jaxpmm._src import errors
@@ -26,20 +25,19 @@ for family in FAMILIES:
     PARENTS |= {f"{family}_{step}": family for step in ("mpe", "mmi", "sat")}
 
 # Runs in the browser after layout, and leaves what it saw in the document.
-PROBE = """<script>
+PROBE = """
 document.querySelectorAll("details").forEach(details => details.open = true);
 const all = selector => [...document.querySelectorAll(selector)];
 const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 1
     && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2;
 const labels = all("svg .label").map(label => label.getBoundingClientRect());
-document.body.textContent = JSON.stringify({
+return {
   title: document.title, active: all("script, img, iframe").length - 1, text: document.body.innerText,
   fetched: performance.getEntriesByType("resource").length, systems: all(".tree tbody tr").length,
   overflow: document.documentElement.scrollWidth - innerWidth, labels: labels.length,
   clashes: labels.filter((a, i) => labels.slice(0, i).some(b => meet(a, b))).length,
   curves: all(".curve polyline").filter(line => line.getBoundingClientRect().width > 100).length,
-});
-</script>"""
+};"""
 
 
 def write_texts(path, texts):
@@ -173,20 +171,8 @@ print(sorted({"jax", "matplotlib"} & set(sys.modules)))"""
 
 
 def test_forty_systems_in_a_browser(tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("needs chromium on PATH to lay out the page")
     forty_systems(tmp_path)
-    probed = tmp_path / "probed.html"
-    text = page.write_report(tmp_path).read_text(encoding="utf-8")
-    probed.write_text(text.replace("</body>", PROBE + "</body>"), encoding="utf-8")
-    command = [chromium, "--headless", "--no-first-run", f"--user-data-dir={tmp_path / 'profile'}"]
-    command += [f"--disable-{x}" for x in ("gpu", "quic", "background-networking", "component-update", "sync")]
-    command += ["--host-resolver-rules=MAP * ~NOTFOUND", "--window-size=900,800", "--dump-dom", probed.as_uri()]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        command.append("--no-sandbox")  # Chromium does not start as root with its sandbox.
-    document = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
-    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", document, re.S)[1]))
+    seen = evaluate(page.write_report(tmp_path), PROBE)
     assert seen["title"] == "jaxpmm results: synthetic words"
     assert (seen["active"], seen["fetched"], seen["clashes"], seen["systems"]) == (0, 0, 0, 40)
     assert seen["overflow"] <= 0

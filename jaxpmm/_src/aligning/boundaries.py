@@ -12,8 +12,8 @@ from jaxpmm._src.gaussians.blocks import Pairs
 
 TOLERANCE = 0.02  # Seconds. A boundary's confidence is its posterior within this of the time given.
 _REACH = 0.12  # Seconds that a boundary may move from the best path's.
-_ACOUSTIC_SCALE = 0.1  # At 100 frames a second.
-_CHANGE_WEIGHT, _CHANGE_SECONDS = 1.0, 0.02
+_ACOUSTIC_SCALE = 0.05  # At 100 frames a second.
+_CHANGE_WEIGHT, _CHANGE_SECONDS = 1.5, 0.03
 
 
 class Boundaries(NamedTuple):

@@ -1,8 +1,9 @@
-"""Gives each speaker of an annotated recording the channel on which they are loudest."""
+"""Gives each speaker of an annotated recording their own channel."""
 
 import collections
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from absl import logging
@@ -16,7 +17,7 @@ _LEAST_LEAD = 1.5  # In power, over what the other speakers have on that channel
 
 
 def with_own_channels(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """Leaves alone those that name a channel, and the speakers of a recording whose channels sound alike."""
+    """By loudness. Leaves alone those that name a channel, and speakers who are no louder on one than others are."""
     turns: dict[str, dict[str, list[Utterance]]] = collections.defaultdict(lambda: collections.defaultdict(list))
     for utterance in utterances:
         if utterance.tier is not None and utterance.channel is None:
@@ -38,4 +39,19 @@ def with_own_channels(utterances: Sequence[Utterance]) -> list[Utterance]:
             if leads.max() > _LEAST_LEAD * leads.min() and shares[i, leads.argmax()] > 0.05:
                 chosen[source, tier] = int(leads.argmax())
                 logging.info("%s: %s is on channel %d", source, tier, leads.argmax())
+    return [dataclasses.replace(u, channel=chosen.get((u.source, u.tier or ""), u.channel)) for u in utterances]
+
+
+def by_fit(utterances: Sequence[Utterance], fits: Callable[[list[Utterance]], float]) -> list[Utterance]:
+    """For speakers whom loudness did not place: the channel, or else the mix, that their first turns `fits` best."""
+    turns = collections.defaultdict(list)
+    for utterance in utterances:
+        if utterance.tier is not None and utterance.channel is None:
+            turns[utterance.source, utterance.tier].append(utterance)
+    chosen, speakers = {}, collections.Counter(source for source, _ in turns)
+    for (source, tier), own in turns.items():
+        with contextlib.suppress(InputError):  # It is reported when the audio is read.
+            if speakers[source] > 1 and (count := len(audio.channel_powers(own[0]))) > 1:
+                trials = {c: fits([dataclasses.replace(u, channel=c) for u in own[:5]]) for c in (None, *range(count))}
+                chosen[source, tier] = max(trials, key=trials.__getitem__)
     return [dataclasses.replace(u, channel=chosen.get((u.source, u.tier or ""), u.channel)) for u in utterances]

@@ -14,7 +14,7 @@ import soundfile
 from absl import logging
 
 from jaxpmm._src import progress, threads
-from jaxpmm._src.data import ngram, tokens
+from jaxpmm._src.data import channels, ngram, tokens
 from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
@@ -270,10 +270,16 @@ class Recogniser:
         texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
         unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}
         guessed = tokens.guessed(unknown, self._system.dictionary.lexicon(), language) if unknown or language else {}
-        system, done = self._system.with_words(guessed) if guessed else self._system, []
-        for batch in progress.bar(self._batches(utterances, conditioning, {}, True), "aligning batches"):
-            done += aligner.aligned(system, batch, [texts[utterance.id] for utterance in batch.utterances])
-        return done, guessed
+        system = self._system.with_words(guessed) if guessed else self._system
+
+        def aligned(own: list[Utterance]) -> list[Transcript]:
+            batches = progress.bar(self._batches(own, conditioning, {}, True), "aligning batches")
+            return [x for b in batches for x in aligner.aligned(system, b, [texts[u.id] for u in b.utterances])]
+
+        def fits(own: list[Utterance]) -> float:
+            return sum(word.confidence or 0 for transcript in aligned(own) for word in transcript.words)
+
+        return aligned(channels.by_fit(utterances, fits)), guessed
 
     @property
     def vocabulary(self) -> tuple[str, ...]:
