@@ -14,6 +14,8 @@ def get_config() -> ConfigDict:
     config = empty_config()
     config.corpus.kind = "custom"
     config.front.normalise = "variance"
+    config.features.kind, config.features.num_ceps = "plp", 8
+    config.features.frame_shift_ms, config.features.frame_length_ms = 5.0, 15.0
     config.mono = step("flat_start")
     config.systems.model = system(None, "mono")
     config.schedule = ("model",)

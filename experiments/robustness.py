@@ -6,7 +6,6 @@ python -m experiments.robustness kills   --an4=AN4 --workdir=DIR
 python -m experiments.robustness hour    --librispeech=LIBRISPEECH --workdir=DIR --model=WORK/hlda_sat
 """
 
-import json
 import os
 import pathlib
 import random
@@ -125,7 +124,7 @@ def kills(work: pathlib.Path) -> None:
 
 
 def hour(work: pathlib.Path) -> None:
-    """Joins the test and development speech into one recording of an hour, then decodes and aligns it."""
+    """Joins the test and development speech into one recording of an hour, and decodes it."""
     sets, words = load_corpus(CorpusOptions("librispeech", _LIBRISPEECH.value or ""), work).sets, list[str]()
     (work / "hour").mkdir(parents=True)
     with soundfile.SoundFile(work / "hour" / "hour.wav", "w", 16000, 1) as file:
@@ -133,13 +132,9 @@ def hour(work: pathlib.Path) -> None:
             if file.frames < 3600 * 16000:
                 file.write(soundfile.read(utterance.source)[0])
                 words += utterance.words or ()
-    (work / "hour" / "hour.txt").write_text(" ".join(words))
     run = measure.command(["decode", f"--model={_MODEL.value}", work / "hour"])
     wer = jaxpmm.score({"hour": words}, _words(run.output)).wer
     print(f"decode: {run.seconds:.0f} s, {run.peak_gigabytes:.1f} GB, WER {wer:.1f}%")
-    run = measure.command(["align", f"--model={_MODEL.value}", work / "hour", "--format=json"])
-    timed = len(json.loads(run.output)[0]["words"])
-    print(f"align: {run.seconds:.0f} s, {run.peak_gigabytes:.1f} GB, {timed} of {len(words)} words timed")
 
 
 def main(arguments: list[str]) -> None:
