@@ -8,11 +8,12 @@ docs/studies.md has the figures.
 from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
-from jaxpmm import system
+from jaxpmm import step, system
 
 
 def get_config() -> ConfigDict:
     config = an4.get_config()
+    config.spam = step("family", family={"name": "spam", "order": 160, "keep_diagonal": True}, diagonal_smoothing=150.0)
     config.systems.spam_adapted = system("spam", "mllr")
     config.schedule = ("spam_adapted",)
     schemes = [("mllr", scheme) for scheme in ("exact", "precision", "covariance", "identity")]

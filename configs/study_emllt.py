@@ -6,11 +6,13 @@ jaxpmm sweep --config=study_emllt --config.corpus.root=AN4 --workdir=work/study_
 from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
+from jaxpmm import step
+
 
 def get_config() -> ConfigDict:
     config = an4.get_config()
     config.schedule = ("emllt",)
-    config.emllt.family.order = 80
+    config.emllt = step("family", family={"name": "emllt", "order": 80}, diagonal_smoothing=200.0)
     starts = [{"emllt.family.scheme": scheme} for scheme in ("ui", "stc+eye", "stc+hlda", "stc-ss", "stc+pursuit")]
     config.sweep.points = (*starts, {"emllt.family.scheme": "stc+pursuit", "emllt.family.update": "multiplicative"})
     return config

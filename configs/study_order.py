@@ -6,10 +6,12 @@ jaxpmm sweep --config=study_order --config.corpus.root=AN4 --workdir=work/study_
 from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
+from jaxpmm import step
+
 
 def get_config() -> ConfigDict:
     config = an4.get_config()
     config.schedule = ("spam",)
-    config.spam.family.keep_diagonal = False
+    config.spam = step("family", family={"name": "spam"}, diagonal_smoothing=150.0)
     config.sweep.grid = (("spam.family.order", (1, 10, 20, 40, 80, 160)),)
     return config

@@ -72,10 +72,11 @@ def test_quinphones_ask_about_the_phones_two_away(after):
     assert {0, 4} & set(outcome.model.tree.column.tolist()) and outcome.fit > 0
 
 
-def test_lda_of_third_deltas_keeps_what_tells_states_apart(after):
-    outcome = after("mono", step("projection", method="lda", splice=0, dimension=20, stc_iterations=(1,), **TREE))
-    assert outcome.model.projection.matrix.shape == (4 * 8, 13 * 8) and outcome.model.dimension == 20
-    assert outcome.own["sets"]["dev"]["errors"] > 0 and print(outcome.own["sets"], outcome.parent["sets"])
+def test_lda_of_third_deltas_tells_states_apart_better_than_as_many_statics(after):
+    lda = step("projection", method="lda", splice=0, dimension=8, stc_iterations=(1,), **TREE)
+    outcome = after("mono", lda, overrides={"mono.deltas": 0})
+    assert outcome.model.projection.matrix.shape == (4 * 8, 13 * 8) and outcome.model.dimension == 8
+    assert outcome.saved > 0
 
 
 def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_speakers(after):
