@@ -177,7 +177,7 @@ def read_tiers(path):
 
 @pytest.mark.parametrize("written", ["TextGrid", "eaf"])
 @pytest.mark.parametrize("given", ["TextGrid", "eaf"])
-def test_an_interview_comes_back_as_one_file_with_its_tiers(call, model, align, interview, tmp_path, given, written):
+def test_an_interview_comes_back_as_one_file_with_its_tiers(call, model, interview, tmp_path, given, written):
     folder, tiers, talks = interview
     write_tiers(folder / f"talk.{given}", tiers)
     call("align", model, folder, f"--format={written.lower()}", f"--output={tmp_path / 'out'}")
@@ -185,8 +185,11 @@ def test_an_interview_comes_back_as_one_file_with_its_tiers(call, model, align, 
     found = read_tiers(path)
     assert [name for name in found if " - " not in name] == list(tiers) and found["notes"][0].text == "a door"
     assert {name for name in found if " - " in name} == {f"{n} - {x}" for n in talks for x in ("words", "phones")}
-    for name, own in talks.items():
-        assert_same_times(found[f"{name} - words"], align(own.samples, own.text).words, within=0.04)
+    for channel, (name, own) in enumerate(talks.items()):
+        alone = json.loads(call("align", model, folder, "--format=json", f"--channel={channel}", f"--tiers={name}"))
+        assert [word.text for word in found[f"{name} - words"]] == own.text.split()
+        expected = sorted((jaxpmm.Span(**word) for turn in alone for word in turn["words"]), key=lambda x: x.start)
+        assert_same_times(found[f"{name} - words"], expected, within=0.002)
 
 
 @pytest.fixture
