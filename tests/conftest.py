@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -52,3 +53,14 @@ def call(capsys, monkeypatch):
         return errors if status else output
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled function keeps memory maps, and past Linux's limit of 65,530 loading another crashes."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
