@@ -238,7 +238,7 @@ def test_degenerate_data_leaves_a_valid_model(trouble):
         mixtures, splines, info = update_splines(
             mixtures, splines, lambda: [batch], 1e-3, variances=True, ridge=0.0, smoothing=0.0
         )
-    chex.assert_tree_all_finite(jax.device_get((mixtures.gaussians, splines, vars(info))))
+    chex.assert_tree_all_finite(jax.device_get((mixtures.gaussians, splines, info)))
     assert 0 < np.min(mixtures.gaussians.coefficients) <= np.max(mixtures.gaussians.coefficients) <= 1001
     np.testing.assert_allclose(np.bincount(STATES, np.exp(mixtures.log_weights)), 1, rtol=1e-5)
     scales = np.einsum("tdk,cdk->tcd", scipy_basis(splines, conditioning), splines.scales)
