@@ -39,7 +39,7 @@ SAVINGS = {
     "tabs": lambda s: s.replace(" ", "\t").replace("\n", "\t\t\n").encode(),
     "runs of spaces": lambda s: s.replace(" ", "   ").encode(),
     "no-break spaces": lambda s: s.replace(" ", "\xa0").encode(),
-    "gzip": lambda s: gzip.compress(s.encode()),
+    "gzip": lambda s: gzip.compress(s.encode(), mtime=0),
 }
 
 
@@ -93,7 +93,7 @@ def test_transcript_formats_are_told_apart(save, content, expected):
         ("yes (a1)\nyes\nno (a3)\n", ":2: other lines end"),
         ('#!MLF!#\n"a.lab"\nyes\n"b.lab"\nno\n.\n', ":2: the labels of 'a' do not end"),
         (b"a b\n\x00\x00\x01\x02", ":2: not plain text"),
-        (gzip.compress(b"a b\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"a b\n" * 99, mtime=0)[:-9], "cut short"),
     ],
 )
 def test_broken_transcripts_are_refused(save, content, message):
@@ -188,7 +188,7 @@ def test_limits_are_enforced(save, monkeypatch, limit, sample):
 def test_a_gzip_bomb_is_refused_before_its_end_is_reached(save, monkeypatch):
     monkeypatch.setattr(limits, "TEXT_BYTES", 2**20)
     with pytest.raises(InputError, match="limit"):
-        text.read_lines(save(gzip.compress(b" " * 2**22) + b"a damaged end"), Problems())
+        text.read_lines(save(gzip.compress(b" " * 2**22, mtime=0) + b"a damaged end"), Problems())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from jaxpmm._src.decoding.scorer import TILE, HostModel, best_frame_scores, score_pairs
+from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
 from jaxpmm._src.gaussians import dense, direct, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
@@ -53,7 +53,7 @@ def test_every_scorer_equals_scipy(mixtures, joint):
     np.testing.assert_allclose(dense.DenseModel(model)(FRAMES), expected, atol=2e-4)
     np.testing.assert_allclose(pairs.score(model, FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(score_pairs(HostModel(model)(FRAMES), PAIRS), expected[PAIRS[:2]], atol=2e-4)
-    np.testing.assert_allclose(best_frame_scores(HostModel(model)(FRAMES)), expected.max(1).sum(), rtol=1e-5)
+    np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), expected, atol=2e-4)
 
 
 def test_statistics_equal_dense_sums_and_add(mixtures, joint):

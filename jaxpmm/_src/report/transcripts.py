@@ -18,7 +18,7 @@ from jaxpmm._src.data import timed
 
 Transcripts = Iterable[timed.Transcript]
 
-TIERS = ("words", "phones")
+TIERS: tuple[Literal["words", "phones"], ...] = ("words", "phones")
 _MAX_NAME_BYTES = 200
 _ONLY_IF_ANY = ("start_confidence", "end_confidence", "mismatches")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
