@@ -247,6 +247,7 @@ def test_statistics_of_the_wrong_form_are_refused(data):
 def test_the_manuals_new_family_trains(monkeypatch):
     registry.family_names()
     monkeypatch.setattr(registry, "_FAMILIES", dict(registry._FAMILIES))
+    registry._FAMILIES.pop("banded", None)  # The example config, if it has run in this process, has the same name.
     page = (pathlib.Path(__file__).parents[2] / "docs" / "families.md").read_text(encoding="utf-8")
     example = {"__name__": __name__}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL).group(1), example)
