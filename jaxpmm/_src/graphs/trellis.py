@@ -17,8 +17,9 @@ _BATCH = 8
 LEAST_FRAMES, _LEAST_NODES, _LEAST_ARCS = 256, 128, 8
 
 
-def power_of_two(size: int) -> int:
-    return 1 << max(int(size) - 1, 3).bit_length()
+def power_of_two(size: int, least: int) -> int:
+    """Coarser than `arrays.bucket`, since a batch has three such sizes and each combination compiles."""
+    return 1 << (max(int(size), least) - 1).bit_length()
 
 
 def batches(
@@ -41,7 +42,7 @@ def batches(
     rank = np.zeros(size, np.int32)
     rank[nodes[nodes >= 0]] = np.nonzero(nodes >= 0)[1]
     entering = blocks.members(target, inner, size)
-    entering = padded(entering, (size, power_of_two(max(entering.shape[1] + 1, _LEAST_ARCS)) - 1), -1)
+    entering = padded(entering, (size, power_of_two(entering.shape[1] + 1, _LEAST_ARCS) - 1), -1)
     whole = recursions.Graph(
         np.column_stack([rank, np.where(entering >= 0, rank[source[entering]], 0)]),
         np.column_stack([stay, np.where(entering >= 0, weight[entering], -np.inf)]).astype(np.float32),
@@ -51,7 +52,7 @@ def batches(
     for start in range(0, len(order), _BATCH):
         own = nodes[np.resize(order[start : start + _BATCH], _BATCH)]
         width = (own >= 0).sum(1).max()
-        own = padded(own[:, :width], (_BATCH, power_of_two(max(width, _LEAST_NODES))), -1)
+        own = padded(own[:, :width], (_BATCH, power_of_two(width, _LEAST_NODES)), -1)
         # Padding copies a start, which no arc enters and in which no path begins.
         own = np.where(own >= 0, own, graph.starts[0])
         yield order[start : start + _BATCH], graph.label[own].clip(0), recursions.Graph(*(x[own] for x in whole))

@@ -46,7 +46,7 @@ def _recursed(
         numbers, labels, graphs = batch
         lengths = np.array([len(rows[i]) for i in numbers])
         parts = np.split(all_scores(score(np.concatenate([rows[i] for i in numbers]))), lengths.cumsum()[:-1])
-        size = trellis.power_of_two(max(lengths.max(), trellis.LEAST_FRAMES))
+        size = trellis.power_of_two(lengths.max(), trellis.LEAST_FRAMES)
         scores = np.stack([padded(part[:, own // KINDS], size) for part, own in zip(parts, labels)])
         found = jax.device_get(recursion(graphs, padded(scores, len(labels)), padded(lengths, len(labels))))
         return [(i, labels[k], [part[k] for part in found]) for k, i in enumerate(numbers)]
