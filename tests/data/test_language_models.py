@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from toys import write_arpa
 
+from jaxpmm._src.data import arpa_lines, limits, ngram, text
 from jaxpmm._src.data.arpa import read_arpa
 from jaxpmm._src.data.ngram import estimate_ngram, uniform_loop
 from jaxpmm._src.data.problems import Problems
@@ -104,3 +105,49 @@ def test_arpa_round_trip_is_exact(tmp_path, name):
     again = read_arpa(tmp_path / name)
     assert again.words == lm.words
     chex.assert_trees_all_equal(again[1:], lm[1:])
+
+
+def test_every_missing_history_is_put_back_at_its_backed_off_probability():
+    builder = ngram.Builder(("<s>", "</s>", "a", "b"))
+    builder.add(np.arange(4)[:, None], np.array([[-np.inf, -0.5], [-1, 0], [-2, -0.25], [-3, -0.125]]))
+    builder.add(np.array([[3, 3]]), np.array([[-0.5, -1.0]]))
+    builder.add(np.zeros((0, 3), int), np.zeros((0, 2)))
+    assert builder.add(np.array([[2, 3, 3, 1]] * 2), np.array([[-0.75, 0], [-9, 0]])).tolist() == [1]
+    assert [grams.tolist() for grams in builder.lm.grams[1:]] == [[[2, 3], [3, 3]], [[2, 3, 3]], [[2, 3, 3, 1]]]
+    assert [x.tolist() for x in builder.lm.log_probabilities[1:]] == [[-3.25, -0.5], [-0.5], [-0.75]]
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Reads a small file as a large one is read: in many blocks, by the compiled scan."""
+    monkeypatch.setattr(text, "_CHUNK", 97)
+    monkeypatch.setattr(arpa_lines, "_WORTH_COMPILING", 0)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_a_streamed_model_is_the_same(tmp_path, streamed, end):
+    words = ["é", "b", "back\\slash", "dee"]
+    lm = estimate_ngram(np.random.default_rng(0).choice(words, (30, 4)).tolist(), words, 3)
+    write_arpa(path := tmp_path / "lm", lm)
+    lines = path.read_text().split("\n")
+    number, rest = lines[30].split(None, 1)
+    lines[30], lines[31] = f"{float(number):.17e}\xa0{rest}", lines[31].replace(".", ",")
+    path.write_bytes(end.join(["\\data\\", "ngram 1=its number", *lines]).encode())
+    again = read_arpa(path)
+    assert again.words == lm.words
+    chex.assert_trees_all_equal(again[1:], lm[1:])
+
+
+@pytest.mark.parametrize("line", ["-0.1 <s> c", "-0.1 <s>", "-0.1 <s> a -1 -1", "- <s> a", "0.7 <s> a", "-1 <s> \x01"])
+def test_a_streamed_fault_names_its_line(tmp_path, streamed, line):
+    (path := tmp_path / "lm").write_text(ARPA.replace("-0.1 <s> a", line))
+    with pytest.raises(InputError, match="lm:15: "):
+        read_arpa(path)
+
+
+def test_rescoring_allows_more_ngrams_than_a_graph(tmp_path, monkeypatch):
+    (path := tmp_path / "lm").write_text(ARPA)
+    monkeypatch.setattr(limits, "NGRAMS", 7)
+    with pytest.raises(InputError, match="or rescore lattices with it"):
+        read_arpa(path)
+    assert len(read_arpa(path, rescoring=True).grams) == 3

@@ -1,66 +1,151 @@
-"""Back-off language models in the ARPA format."""
+"""Back-off language models in the ARPA format. The file is read once, as a stream."""
 
 import itertools
 import math
 import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxpmm._src.data import limits, ngram, spelling, text
+from jaxpmm._src.data.arpa_lines import Entries, LineReader
 from jaxpmm._src.data.problems import Problems, collecting, listing
 from jaxpmm._src.data.types import Lexicon, NGram, PathLike
 from jaxpmm._src.errors import InputError
 
-_LOG_TEN = math.log(10)
-_NEVER = -99.0  # the format's stand-in for the logarithm of zero
 _COUNT = re.compile(r"ngram\s*(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
+_MOST_WARNINGS = 1000
 
 
-def read_arpa(path: PathLike, lexicon: Lexicon | None = None, problems: Problems | None = None) -> NGram:
+class _Piece(NamedTuple):
+    """Whole lines from `line` on, under the `mark` on line `heading`, after so many `starts` of a model."""
+
+    starts: int
+    mark: str
+    heading: int
+    line: int
+    block: bytes
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        numbered = enumerate(self.block.decode().split("\n"), self.line)
+        return ((n, line.strip()) for n, line in numbered if line.strip())
+
+
+def _pieces(blocks: Iterable[bytes]) -> Iterator[_Piece]:
+    """Cuts blocks at their marks, the lines that start with a backslash. Each mark has at least one piece."""
+    piece = _Piece(0, "", 0, 1, b"")
+    for block in blocks:
+        done = end = 0
+        while (found := block.find(b"\\", end)) >= 0:
+            start, end = block.rfind(b"\n", 0, found) + 1, block.index(b"\n", found) + 1
+            if (mark := block[start:end].decode().strip().lower()).startswith("\\"):
+                yield piece._replace(block=block[done:start])
+                line, done = piece.line + block.count(b"\n", done, start), end
+                piece = _Piece(piece.starts + (mark == "\\data\\"), mark, line, line + 1, b"")
+        yield piece._replace(block=block[done:])
+        piece = piece._replace(line=piece.line + block.count(b"\n", done))
+
+
+def read_arpa(
+    path: PathLike, lexicon: Lexicon | None = None, problems: Problems | None = None, rescoring: bool = False
+) -> NGram:
     """Reads an ARPA file, plain or gzipped.
 
     Args:
       path: The file.
       lexicon: If given, words take its spelling, and n-grams with words that it lacks are skipped.
       problems: Where to record warnings. Without it they are logged.
+      rescoring: Whether it is only for rescoring lattices, which allows far more n-grams than a graph does.
     """
     with collecting(problems) as problems:
-        lines = [line.strip() for line in text.read_lines(path, problems)]
-        sections = _sections(lines, path)
-        unigrams = [fields[1] for n in sections[0] if len(fields := lines[n].split()) > 1]
-        words, index = _vocabulary(unigrams, lexicon, path, problems)
-        tables = [_table(lines, section, order, index, path, problems) for order, section in enumerate(sections, 1)]
-        if (1,) not in tables[0]:
-            raise InputError("there is no unigram for </s>, so no sentence could end", path)
-        tables[0].setdefault((0,), (-math.inf, 0.0))
-    return ngram.from_tables(words, tables)
+        result: NGram | InputError = InputError("not an ARPA language model: no line reads \\data\\", path)
+        # The last start counts, since some toolkits describe the format in a comment.
+        for starts, pieces in itertools.groupby(_pieces(text.read_blocks(path, problems)), lambda piece: piece.starts):
+            if starts:
+                most = limits.RESCORING_NGRAMS if rescoring else limits.NGRAMS
+                result = _attempt(pieces, lexicon, most, path, problems)
+        if isinstance(result, InputError):
+            raise result
+    return result
 
 
-def _sections(lines: list[str], path: PathLike) -> list[list[int]]:
-    """Checks the file's outline against its header, and returns the indices of each order's lines."""
-    marks = [(n, line.lower()) for n, line in enumerate(lines) if line.startswith("\\")]
-    starts = [i for i, (_, mark) in enumerate(marks) if mark == "\\data\\"]
-    if not starts:
-        raise InputError("not an ARPA language model: no line reads \\data\\", path)
-    marks = marks[starts[-1] :]
-    if not any(mark == "\\end\\" for _, mark in marks):
-        raise InputError("the file is cut short: no line reads \\end\\", path, len(lines) - (not lines[-1]))
-    header, *sections = ([n for n in range(a + 1, b) if lines[n]] for (a, _), (b, _) in itertools.pairwise(marks))
-    counts: list[int] = []
-    for n in header:
-        match = _COUNT.fullmatch(lines[n])
+def _attempt(
+    pieces: Iterator[_Piece], lexicon: Lexicon | None, most: int, path: PathLike, problems: Problems
+) -> NGram | InputError:
+    """The model, or its fault. That the file is cut short explains any other."""
+    ended, last, damage = False, 0, None
+
+    def watched() -> Iterator[_Piece]:
+        nonlocal ended, last, damage
+        try:
+            for piece in pieces:
+                ended, last = ended or piece.mark == "\\end\\", piece.line + piece.block.count(b"\n") - 1
+                yield piece
+        except InputError as error:
+            damage = error
+
+    stream = watched()
+    try:
+        result: NGram | InputError = _model(stream, lexicon, most, path, problems)
+    except InputError as error:
+        result = error
+    for _ in stream:
+        pass
+    return damage or (result if ended else InputError("the file is cut short: no line reads \\end\\", path, last))
+
+
+def _counts(header: list[_Piece], most: int, path: PathLike) -> list[tuple[int, int]]:
+    """The number of n-grams of each order, with the line that promises it."""
+    counts: list[tuple[int, int]] = []
+    for n, line in itertools.chain.from_iterable(piece.lines() for piece in header):
+        match = _COUNT.fullmatch(line)
         if not match or int(match[1]) != len(counts) + 1:
-            raise InputError(f"expected 'ngram {len(counts) + 1}=COUNT'", path, n + 1)
-        counts.append(int(match[2]))
+            raise InputError(f"expected 'ngram {len(counts) + 1}=COUNT'", path, n)
+        counts.append((int(match[2]), n))
     if not 1 <= len(counts) <= limits.NGRAM_ORDER:
-        raise InputError(f"the order is {len(counts)}; it must be 1 to {limits.NGRAM_ORDER}", path, marks[0][0] + 1)
-    if sum(counts) > limits.NGRAMS:
-        raise InputError(f"more than the limit of {limits.NGRAMS:,} n-grams; prune the model", path, header[0] + 1)
-    for (n, mark), expected in zip(marks[1:], [f"\\{k + 1}-grams:" for k in range(len(counts))] + ["\\end\\"]):
+        raise InputError(f"the order is {len(counts)}; it must be 1 to {limits.NGRAM_ORDER}", path, header[0].heading)
+    if sum(count for count, _ in counts) > most:
+        remedy = "prune the model" + ", or rescore lattices with it" * (most < limits.RESCORING_NGRAMS)
+        raise InputError(f"more than the limit of {most:,} n-grams; {remedy}", path, counts[0][1])
+    return counts
+
+
+def _model(pieces: Iterator[_Piece], lexicon: Lexicon | None, most: int, path: PathLike, problems: Problems) -> NGram:
+    sections = itertools.groupby(pieces, lambda piece: (piece.mark, piece.heading))
+    counts = _counts(list(next(sections)[1]), most, path)
+
+    def section(expected: str) -> Iterator[_Piece]:
+        (mark, heading), own = next(sections, (("", None), iter(())))
         if mark != expected:
-            raise InputError(f"expected {expected} here, to agree with the header", path, n + 1)
-    for order, (n, count, section) in enumerate(zip(header, counts, sections), 1):
-        if count != len(section):
-            raise InputError(f"the header promises {count} {order}-grams, but there are {len(section)}", path, n + 1)
-    return sections[: max(order for order, count in enumerate(counts, 1) if count or order == 1)]
+            raise InputError(f"expected {expected} here, to agree with the header", path, heading)
+        return own
+
+    def entries(own: Iterable[_Piece], order: int) -> Entries:
+        (promised, line), parts, found = counts[order - 1], [], 0
+        for piece in own:
+            part, size = read(piece.block, piece.line, order)
+            found += size
+            parts += [part] * (found <= promised)
+        if found != promised:
+            raise InputError(f"the header promises {promised} {order}-grams, but there are {found}", path, line)
+        return Entries(*map(np.concatenate, zip(*parts)))
+
+    first = list(section("\\1-grams:"))
+    unigrams = [fields[1] for piece in first for _, line in piece.lines() if len(fields := line.split()) > 1]
+    words, index = _vocabulary(unigrams, lexicon, path, problems)
+    read, builder = LineReader(index, path), ngram.Builder(words)
+    for order in range(1, len(counts) + 1):
+        grams, weights, lines = entries(first if order == 1 else section(f"\\{order}-grams:"), order)
+        if order == 1 and 1 not in grams:
+            raise InputError("there is no unigram for </s>, so no sentence could end", path)
+        if order == 1 and 0 not in grams:
+            grams, weights = np.append(grams, [[0]], 0), np.append(weights, [[-math.inf, 0]], 0)
+        if any(count for count, _ in counts[order - 1 :]):
+            for repeat in builder.add(grams, weights)[:_MOST_WARNINGS]:
+                problems.warn("this n-gram is listed twice; the first is kept", path, int(lines[repeat]))
+    section("\\end\\")
+    return builder.lm
 
 
 def _vocabulary(
@@ -85,26 +170,3 @@ def _vocabulary(
     if absent := [word for word in lexicon or () if word not in source]:
         problems.warn(f"lacks {len(absent)} words of the lexicon, which cannot be decoded: {listing(absent)}", path)
     return words, index
-
-
-def _table(
-    lines: list[str], section: list[int], order: int, index: dict[str, int], path: PathLike, problems: Problems
-) -> ngram.Table:
-    table: ngram.Table = {}
-    for n in section:
-        fields = lines[n].split()
-        score = text.to_number(fields[0])
-        backoff = text.to_number(fields[-1]) if len(fields) == order + 2 else 0.0
-        if not (order < len(fields) <= order + 2 and score < -_NEVER and backoff < -_NEVER):  # NaN fails too
-            raise InputError(f"expected a log probability, {order} word(s) and perhaps a back-off weight", path, n + 1)
-        if score > 1e-3:  # some toolkits round a little past zero
-            raise InputError(f"the log probability {fields[0]} is above zero", path, n + 1)
-        try:
-            gram = tuple([index[word] for word in fields[1 : order + 1]])
-        except KeyError as error:
-            raise InputError(f"the word {error} has no unigram", path, n + 1) from None
-        if gram in table:
-            problems.warn("this n-gram is listed twice; the first is kept", path, n + 1)
-        elif -1 not in gram:
-            table[gram] = score * _LOG_TEN if score > _NEVER else -math.inf, max(backoff, _NEVER) * _LOG_TEN
-    return table

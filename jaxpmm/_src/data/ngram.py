@@ -16,20 +16,60 @@ ENDS: tuple[str, ...] = ("<s>", "</s>")
 Table = dict[tuple[int, ...], tuple[float, float]]
 
 
+class Builder:
+    """Makes `lm` from the n-grams of each order in turn. Every word must have a unigram."""
+
+    def __init__(self, words: tuple[str, ...]):
+        self.lm = NGram(words, [], [], [])
+        self._keys: list[np.ndarray] = []  # For each n-gram: its history's row times the vocabulary, plus its word.
+
+    def _rows(self, grams: np.ndarray) -> np.ndarray:
+        """The row of each among the n-grams of its order, or -1. The empty one has the row 0."""
+        rows = grams[:, 0].astype(np.int64) if grams.shape[1] else np.zeros(len(grams), np.int64)
+        for keys, column in zip(self._keys[1:], grams.T[1:]):
+            wanted = rows * len(self.lm.words) + column
+            rows = np.searchsorted(keys, wanted)
+            rows[np.append(keys, np.iinfo(np.int64).max)[rows] != wanted] = -1
+        return rows
+
+    def _log_probabilities(self, grams: np.ndarray) -> np.ndarray:
+        order, rows = grams.shape[1], self._rows(grams)
+        if order == 1:
+            return self.lm.log_probabilities[0][rows]
+        backoffs = np.append(self.lm.backoffs[order - 2], 0)[self._rows(grams[:, :-1])]
+        own = np.append(self.lm.log_probabilities[order - 1], 0)[rows]
+        return np.where(rows >= 0, own, backoffs + self._log_probabilities(grams[:, 1:]))
+
+    def add(self, grams: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Adds n-grams [N, order] with their log probabilities and back-off weights [N, 2], and returns the repeats.
+
+        Histories that pruning removed are put back, at their backed-off probability.
+        """
+        k, lm = grams.shape[1] - 1, self.lm
+        histories = self._rows(grams[:, :-1])
+        if (histories < 0).any():
+            missing = np.unique(grams[histories < 0, :-1], axis=0)
+            scores = np.append(lm.log_probabilities[k - 1], self._log_probabilities(missing))
+            backoffs = np.append(lm.backoffs[k - 1], np.zeros(len(missing)))
+            self.add(np.concatenate([lm.grams[k - 1], missing]), np.column_stack([scores, backoffs]))
+            histories = self._rows(grams[:, :-1])
+        keys = histories * len(lm.words) + grams[:, -1]
+        del histories
+        rank = np.argsort(keys, kind="stable")
+        keys = keys[rank]
+        new = np.diff(keys, prepend=-1) != 0
+        repeats, rank = np.sort(rank[~new]), rank[new]
+        self._keys[k : k + 1], lm.grams[k : k + 1] = [keys[new]], [grams.astype(np.int32, copy=False)[rank]]
+        for arrays, column in zip((lm.log_probabilities, lm.backoffs), weights.T):
+            arrays[k : k + 1] = [column.astype(np.float32, copy=False)[rank]]
+        return repeats
+
+
 def from_tables(words: tuple[str, ...], tables: list[Table]) -> NGram:
-    """Sorts tables into arrays. Histories that pruning removed are put back, at their backed-off probability."""
-    for k in range(len(tables) - 1, 1, -1):
-        for history in {gram[:-1] for gram in tables[k]} - tables[k - 1].keys():
-            tables[k - 1][history] = log_probability(tables, history), 0.0
-    lm = NGram(words, [], [], [])
+    builder = Builder(words)
     for order, table in enumerate(tables, 1):
-        grams = np.array(list(table), np.int32).reshape(-1, order)
-        weights = np.array(list(table.values()), np.float32).reshape(-1, 2)
-        rank = np.lexsort(grams.T[::-1])
-        lm.grams.append(grams[rank])
-        lm.log_probabilities.append(weights[rank, 0])
-        lm.backoffs.append(weights[rank, 1])
-    return lm
+        builder.add(np.array(list(table), np.int32).reshape(-1, order), np.array(list(table.values())).reshape(-1, 2))
+    return builder.lm
 
 
 def to_tables(lm: NGram) -> list[Table]:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import gzip
+import itertools
 import math
 import os
 import re
@@ -24,6 +25,7 @@ _MARKS = (
 )
 # Byte-order marks (`cat` leaves them inside files), zero-width spaces, soft hyphens and DOS's end-of-file mark.
 _INVISIBLE = "\ufeff\u200b\u00ad\x1a"
+_PLAIN, _CHUNK = b"\t\n" + bytes(range(32, 127)), 2**20
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1b]")
 _QUOTED_CELL = re.compile(r'(?<![^\t])"((?:[^"\t]|"")*+)"(?![^\t])')
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")  # the bytes that "surrogateescape" could not decode
@@ -32,18 +34,44 @@ _WINDOWS_1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte 
 
 def read_lines(path: PathLike, problems: Problems) -> list[str]:
     """Returns every line of a text file, which may be gzipped, without its line end."""
-    text = _decode(_read_bytes(path), path, problems).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _lines(_joined(_chunks(path), path), path, problems)
+
+
+def read_blocks(path: PathLike, problems: Problems) -> Iterator[bytes]:
+    """The same lines in UTF-8, each with a line feed, in blocks. There is no limit but for UTF-16 and UTF-32."""
+    chunks, before = _chunks(path), 0
+    rest = next(chunks, b"")
+    if _wide_encoding(rest):
+        rest = _joined(itertools.chain([rest], chunks), path)
+    for chunk in itertools.chain(chunks, [b""]):
+        end = rest.rfind(b"\n") + 1 or rest.rstrip(b"\r").rfind(b"\r") + 1 if chunk else len(rest)
+        block, rest = rest[:end], rest[end:] + chunk
+        if len(rest) - len(chunk) > 4 * limits.LINE_CHARACTERS:
+            raise _too_long(path, before + block.count(b"\n") + 1)
+        if block.translate(None, _PLAIN):
+            block = "\n".join(_lines(block, path, problems, before)).encode()
+        if block:
+            yield block.removesuffix(b"\n") + b"\n"
+            before += block.count(b"\n")
+
+
+def _too_long(path: PathLike, line: int) -> InputError:
+    return InputError(f"the line is longer than the limit of {limits.LINE_CHARACTERS:,} characters", path, line)
+
+
+def _lines(data: bytes, path: PathLike, problems: Problems, before: int = 0) -> list[str]:
+    """The lines of a part of a file, which follows so many others."""
+    text = _decode(data, path, problems, before).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for character in _INVISIBLE:
         text = text.replace(character, "")
     if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
+        line = before + text.count("\n", 0, control.start()) + 1
         raise InputError(f"not plain text: it holds the control character {control.group()!r}", path, line)
     if text.count("\n") > limits.TEXT_LINES:
         raise InputError(f"more than the limit of {limits.TEXT_LINES:,} lines", path)
     lines = text.split("\n")
     if max(map(len, lines)) > limits.LINE_CHARACTERS:
-        line = next(n for n, content in enumerate(lines, 1) if len(content) > limits.LINE_CHARACTERS)
-        raise InputError(f"the line is longer than the limit of {limits.LINE_CHARACTERS:,} characters", path, line)
+        raise _too_long(path, before + next(n for n, x in enumerate(lines, 1) if len(x) > limits.LINE_CHARACTERS))
     return lines
 
 
@@ -113,24 +141,29 @@ def _separator(lines: list[str], is_csv: bool, guess: bool) -> str | None:
     return None
 
 
-def _read_bytes(path: PathLike) -> bytes:
+def _joined(chunks: Iterable[bytes], path: PathLike) -> bytes:
     data = bytearray()
+    for chunk in chunks:
+        data += chunk
+        if len(data) > limits.TEXT_BYTES:
+            raise InputError(f"more than the limit of {limits.TEXT_BYTES:,} bytes of text", path)
+    return bytes(data)
+
+
+def _chunks(path: PathLike) -> Iterator[bytes]:
     try:
         with open(path, "rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            while block := stream.read(2**20):
-                data += block
-                if len(data) > limits.TEXT_BYTES:
-                    raise InputError(f"more than the limit of {limits.TEXT_BYTES:,} bytes of text", path)
+            while chunk := stream.read(_CHUNK):
+                yield chunk
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzip file is damaged or cut short ({error})", path) from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", path) from None
-    return bytes(data)
 
 
-def _decode(data: bytes, path: PathLike, problems: Problems) -> str:
-    if wide := _wide_encoding(data):
+def _decode(data: bytes, path: PathLike, problems: Problems, before: int) -> str:
+    if wide := not before and _wide_encoding(data):
         try:
             return data.decode(wide)
         except UnicodeDecodeError as error:
@@ -145,8 +178,10 @@ def _decode(data: bytes, path: PathLike, problems: Problems) -> str:
     if sum(len(_NOT_UTF8.findall(run)) for run in runs if len(run) > 3) > max(3, len(_NOT_UTF8.findall(sample)) / 2):
         best = charset_normalizer.from_bytes(data[: 2**16]).best()
         hint = f" (perhaps it is {best.encoding})" if best else ""
-        raise InputError(f"neither UTF-8 nor Windows-1252 text{hint}; save it as UTF-8", path, line)
-    problems.warn("not UTF-8; read as Windows-1252 (Latin-1). If that is wrong, save the file as UTF-8", path, line)
+        raise InputError(f"neither UTF-8 nor Windows-1252 text{hint}; save it as UTF-8", path, before + line)
+    cause = "not UTF-8; read as Windows-1252 (Latin-1). If that is wrong, save the file as UTF-8"
+    if not any(problem.cause == cause and problem.path == os.fspath(path) for problem in problems):
+        problems.warn(cause, path, before + line)
     # Line by line, so that a file joined from both encodings keeps its UTF-8 parts.
     return "".join(map(decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
 
