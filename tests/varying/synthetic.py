@@ -145,4 +145,6 @@ def static_update(mixtures, sums, floor, approximate=False, min_count=None):
 
 def direct_gradient(path, mixtures, frames, offsets, rows, signed):
     model = scaled.varying_model(mixtures, path.scaled)
-    return gradient.projection_gradient(path, model, frames, offsets, [(signed, model.parameters)], (None, rows))
+    return gradient.projection_gradient(
+        path, model, frames, offsets, [gradient.Term(signed, model.parameters)], (None, rows)
+    )

@@ -34,7 +34,7 @@ def two_pass(path, mixtures, frames, reference, signed, floor=FLOOR, approximate
             mixtures = static_update(mixtures, sums, floor, approximate, min_count)[0]
     signed_sums, _ = pairs.accumulate(model, rows, signed)
     cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, floor, approximate, min_count)
-    terms = [(signed, model.parameters), (reference, cotangent)]
+    terms = [gradient.Term(signed, model.parameters), gradient.Term(reference, cotangent)]
     return mixtures, gradient.projection_gradient(path, model, frames, OFFSETS, terms, (None, rows))
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpmm._src import threads
+from jaxpmm._src.arrays import padded
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.recogniser.system import System
@@ -16,7 +17,7 @@ from jaxpmm._src.steps.selection import Selection
 from jaxpmm._src.training import cluster, ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
-from jaxpmm._src.training.lattice_pass import CriterionOptions, lattices_for, weigh
+from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, fold_offsets, lattices_for, weigh
 from jaxpmm._src.training.rows import frames_of, rows_of, scored
 from jaxpmm._src.training.shelves import Shelf
 from jaxpmm._src.varying import centroids, gradient, scaled, step, trajectory, weights
@@ -93,19 +94,32 @@ def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> tr
 
 
 def _gradient(
-    system: System, data: Data, inputs: Shelf, signed: Data, floor: np.ndarray, options: TrajectoryTrainingOptions
+    system: System,
+    data: Data,
+    inputs: Shelf,
+    lattices: Lattices,
+    signed: Shelf,
+    floor: np.ndarray | None,
+    approximate: bool,
 ) -> gradient.Gradient:
-    """The criterion's gradient in the projections: the direct one or, if training is interleaved, the complete one."""
+    """The gradient in the projections of the criterion that `weigh` gave these `signed` pairs.
+
+    With a variance `floor` it is the complete gradient, in which the static parameters follow their ML update.
+    """
     assert system.trajectory is not None
-    current, rows, approximate = system.trajectory, rows_of(system, data), options.approximate and system.scaled
+    current, rows, approximate = system.trajectory, rows_of(system, data), approximate and system.scaled
     model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
-    terms = [(signed, model.parameters)]
-    if options.interleaved:
-        both = (ml.sums(own, model, rows)[0] for own in (data, signed))
-        terms.append((data, gradient.statistics_cotangent(system.mixtures, *both, floor, approximate)))
+    terms, weighed = list[tuple[Data, np.ndarray, np.ndarray | None]](), data.replace(weights=signed.__getitem__)
+    for fold, offset in enumerate(fold_offsets(system, data, lattices)):
+        own = np.asarray(model.parameters) + padded(offset, model.parameters.shape)
+        terms.append((weighed.only(lambda item, fold=fold: lattices.fold(item) == fold), own, own))  # type: ignore[misc]
+    if floor is not None:
+        slope = sum(ml.sums(side, dataclasses.replace(model, parameters=own), rows)[0] for side, own, _ in terms)
+        sums = ml.sums(data, model, rows)[0]
+        terms.append((data, gradient.statistics_cotangent(system.mixtures, sums, slope, floor, approximate), None))
 
     def of_chunk(chunk: Chunk) -> gradient.Gradient:
-        (frames, posteriors), own = inputs[chunk], [(side.occupancies(chunk), values) for side, values in terms]
+        (frames, posteriors), own = inputs[chunk], [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
         return gradient.projection_gradient(current, model, frames, chunk.offsets, own, (posteriors, rows[chunk]))
 
     return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
@@ -119,7 +133,7 @@ def _static_update(system: System, data: Data, floor: np.ndarray, approximate: b
 
 
 def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions) -> tuple[System, Report]:
-    system, report = system.replace(genders={}, adaptation=None), Report()
+    system, report = system.replace(genders={}, adaptation=None, subspace=None), Report()
     current, floor = _start(system, data, options), ml.model_floor(system, data, options.floor)
     lattices, selection = lattices_for(system, data, options), Selection.of(system, data, options)
     gains = options.step.shift_gain * options.shift, options.step.scale_gain * options.scale
@@ -138,7 +152,8 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
     system, state = moved(system, current), None
     for _ in range(options.iterations):
         weighed = weigh(system, data, lattices)
-        slope = _gradient(system, data, inputs, data.replace(weights=weighed.signed.__getitem__), floor, options)
+        through = floor if options.interleaved else None
+        slope = _gradient(system, data, inputs, lattices, weighed.signed, through, options.approximate)
         objective, size = weighed.totals
         headroom = max(lattices.criterion.definition.perfect * size - objective, 1.0) / data.num_frames
         current, state, gain = jax.device_get(

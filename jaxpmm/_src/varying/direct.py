@@ -61,11 +61,11 @@ def trajectory_gradient(
     """
     model, rows = _linear(gaussians, trajectory, frames)
     places = [index.ravel() for index in jnp.indices(signed.shape)]
-    terms = [(Pairs(*places, signed.ravel()), model.parameters)]  # type: ignore[call-arg]
+    terms = [gradient.Term(Pairs(*places, signed.ravel()), model.parameters)]  # type: ignore[call-arg]
     if occupancy is not None:
         sums = _sums(model, rows, occupancy), _sums(model, rows, signed)
         cotangent = gradient.statistics_cotangent(Mixtures.single(gaussians), *sums, floor)
-        terms.append((Pairs(*places, occupancy.ravel()), cotangent))  # type: ignore[call-arg]
+        terms.append(gradient.Term(Pairs(*places, occupancy.ravel()), cotangent))  # type: ignore[call-arg]
     return gradient.trajectory_pass(
         trajectory, model, model.states[:, None], frames, jnp.zeros(len(frames), int), terms
     )

@@ -7,9 +7,11 @@ both sums, `statistics_cotangent` differentiates the update, and a second pass c
 back to the rows and from there to B and Z.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +42,19 @@ _TILE = 2048
 _BUDGET = 1 << 25
 _SOLVER_STEPS = 40
 
-# The criterion moves as the sum over these of `values [M, F] . sums of the pairs`.
-Terms = Sequence[tuple[Pairs, Array]]
+
+class Term(NamedTuple):
+    """The criterion moves as `values [M, F] . sums of the pairs`. Any `parameters` replace the model's there."""
+
+    pairs: Pairs
+    values: Array
+    parameters: Array | None = None
+
+    def under(self, model: LinearModel) -> LinearModel:
+        return model if self.parameters is None else dataclasses.replace(model, parameters=self.parameters)
+
+
+Terms = Sequence[Term]
 
 
 @pytree
@@ -174,7 +187,8 @@ def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tu
     """Splits pairs into pieces of one group that fit the budget: the group, its frames, and its pairs among those."""
     most = _BUDGET // model.parameters.shape[1]
     if model.num_groups == 1 and num_frames <= most:
-        yield 0, np.arange(num_frames), weighted
+        used = np.bincount(weighted.frames, minlength=num_frames) > 0
+        yield 0, np.flatnonzero(used), weighted._replace(frames=np.cumsum(used, dtype=np.int32)[weighted.frames] - 1)
         return
     # Splitting by state, not by time, keeps the blocks of each state full.
     groups = np.zeros(model.num_states, int)
@@ -188,13 +202,14 @@ def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tu
             yield group, frames, piece._replace(frames=places.astype(np.int32))
 
 
-def _row_gradient(model: LinearModel, rows: np.ndarray, weighted: Pairs, values: Array) -> np.ndarray:
-    """The gradient of `sum(values * pairs.accumulate(model, rows, weighted))` in the rows, at fixed occupancies."""
+def _row_gradient(model: LinearModel, rows: np.ndarray, terms: Terms) -> np.ndarray:
+    """The gradient of the terms in the rows, at fixed occupancies."""
     gradient = np.zeros_like(rows)
-    for group, frames, piece in _pieces(model, weighted, len(rows)):
-        chosen = rows[frames]
-        pull_back = functools.partial(pull_back_kernel, model.expand, group)
-        gradient[frames] += tiled(pull_back, _TILE, chosen, pairs.average(model, chosen, piece, values))
+    for term in terms:
+        for group, frames, piece in _pieces(model, term.pairs, len(rows)) if len(term.pairs.frames) else ():
+            chosen, pull_back = rows[frames], functools.partial(pull_back_kernel, model.expand, group)
+            cotangent = pairs.average(term.under(model), chosen, piece, term.values)
+            gradient[frames] += tiled(pull_back, _TILE, chosen, cotangent)
     return gradient
 
 
@@ -207,7 +222,7 @@ def _gradient_on_host(
     known: tuple[SparsePosteriors | None, np.ndarray],
 ) -> Gradient:
     (posteriors, rows), dimension = known, frames.shape[1]
-    gradient = sum((_row_gradient(model, rows, *term) for term in terms), np.zeros_like(rows))
+    gradient = _row_gradient(model, rows, terms)
     layout = lay_out(trajectory, frames, offsets, posteriors)
     total, magnitude = {}, {}
     if trajectory.shift is not None:
@@ -226,7 +241,7 @@ def trajectory_pass(
     """The compiled pass of fMPE and pMPE: the gradient of a padded batch. `members` is `model.members()`."""
     rows, dimension, real = dense.rows(trajectory, frames, utterances), frames.shape[1], utterances >= 0
     features, pull_back = jax.vjp(model.features, rows)
-    (slope,) = pull_back(sum(pairs.expected(model, members, features, *term) for term in terms))
+    (slope,) = pull_back(sum(pairs.expected(t.under(model), members, features, t.pairs, t.values) for t in terms))
     slopes = {"shift": -slope[:, :dimension]}
     slopes["scale"] = jnp.where(rows[:, dimension:] > trajectory.options.scale_floor, slope[:, dimension:], 0)
     posteriors = dense.centroid_posteriors(trajectory, frames) * real[:, None]
@@ -258,9 +273,9 @@ def projection_gradient(
         one, also the reference's pairs with the result of `statistics_cotangent`.
       known: The centroids' posteriors or None, and the rows that `vary` made. Only the host reads them.
     """
-    shared, values = jax.device_put(((trajectory, model, model.members()), [term[1] for term in terms]))
+    shared, arrays = jax.device_put(((trajectory, model, model.members()), [term[1:] for term in terms]))
     parts = (
-        trajectory_pass(*shared, *batch, [(term[0].window(start, stop), own) for term, own in zip(terms, values)])
+        trajectory_pass(*shared, *batch, [Term(t.pairs.window(start, stop), *own) for t, own in zip(terms, arrays)])
         for start, stop, *batch in padded_batches(frames, offsets)
     )
     return jax.device_get(functools.reduce(operator.add, parts))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
+import scipy
 
 from jaxpmm._src.arrays import STATIC, Array, pytree
 from jaxpmm._src.errors import InputError
