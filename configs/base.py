@@ -48,6 +48,7 @@ def _add_steps(config: ConfigDict) -> None:
     for name, options in FAMILIES.items():
         config[name] = step("family", **options)
     config.single = step("single")
+    config.mix_up = step("mix_up")
     config.perturb = step("perturb")
 
     config.mpe = step("discriminative", prior="fixed", tau=60.0, e=6.0, damping=60.0, iterations=6, **HELD_OUT)
@@ -75,7 +76,9 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
     config.weights = step("weights")
+    config.subspace = step("subspace")
     config.consensus = step("consensus")
+    config.language = step("language")
 
 
 def _add_varying(systems: ConfigDict, prefix: str, ml: str) -> None:
@@ -90,6 +93,13 @@ def set_beams(config: ConfigDict, last: float, earlier: float) -> None:
     config.search.beam = last
     for name in ("sat", "sat_refit", "sat_keep", "mllr"):
         config[name].passes.beam = earlier
+
+
+def adapt_to_clips(config: ConfigDict) -> None:
+    """Gives a speaker who says only a few words a sound normalisation, warp and transform."""
+    config.front.priors = True
+    for name in ("sat", "sat_refit", "sat_keep"):
+        config[name].passes.update(clip_tau=1000.0, min_frames=30.0)
 
 
 def add_branches(config: ConfigDict, plp_updates: int) -> None:
@@ -126,6 +136,7 @@ def get_config() -> ConfigDict:
     systems.sat_spam = system("hlda_sat", "spam")
     systems.hlda_mllr = system("hlda", "mllr")
     systems.hlda_sat_mllr = system("hlda_sat", "mllr")
+    systems.hlda_sat_subspace = system("hlda_sat", "subspace")
     systems.hlda_map = system("hlda", "map")
     systems.hlda_mpe_map = system("hlda_mpe", "mpe_map")
     systems.hlda_weights = system("hlda", "weights")

@@ -10,4 +10,5 @@ from ml_collections import ConfigDict
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "custom"
+    base.adapt_to_clips(config)
     return config

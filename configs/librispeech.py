@@ -14,16 +14,33 @@ from jaxpmm import step, system
 def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "librispeech"
-    base.set_beams(config, 13.0, 10.0)
-    config.search.lm_scale = 17.0
+    config.search.update(beam=15.0, max_active=1200, look_ahead=2.0, lm_scale=17.0)
+    for section in config.values():
+        if isinstance(section, ConfigDict) and "lattices" in section:
+            section.lattices.search.update(beam=12.0, max_active=400, look_ahead=2.0)
+        if isinstance(section, ConfigDict) and "passes" in section:
+            section.passes.update(beam=12.0, max_active=400, most_frames=18_000 * (section.kind == "sat"))
 
     # The defaults suit an hour of speech or less. Four hours need neither.
     config.mpe.damping = config.tri.smoothing = config.hlda.smoothing = config.sat.smoothing = 0.0
 
+    base.adapt_to_clips(config)
+
     systems = config.systems
     systems.tri = system("mono", "tri")  # The trigram tells homophones apart.
     base.add_branches(config, plp_updates=4)
-    systems.best = system("plp_sat_mpe", "mllr", "consensus")
-    config.combination = step("combination", branches=("spam_branch",))
+    # The speakers' transforms fix the dimension, so the wider frames that SPAM can use come before them.
+    config.wide = step(**config.hlda.to_dict() | {"dimension": 52})
+    spam = {"name": "spam", "order": 64, "learn_basis": True}
+    config.wide_spam = step("family", family=spam, size=0.8, diagonal_smoothing=60.0, basis_iterations=1)
+    config.quick_mpe = step(**config.mpe.to_dict() | {"iterations": 4, "search_steps": 1})
+    config.quick_mllr = step(**config.mllr.to_dict())
+    config.quick_mllr.transform.scheme, config.quick_mllr.passes.min_frames = "precision", 2000.0
+    systems.wide_sat = system("tri", "wide", "sat")
+    systems.wide_spam = system("wide_sat", "wide_spam")
+    systems.wide_mpe = system("wide_spam", "quick_mpe")
+    systems.wide_subspace = system("wide_mpe", "subspace")
+    systems.best = system("wide_subspace", "quick_mllr", "consensus")
+    config.combination = step("combination", branches=("plp_branch",))
     systems.combined = system("best", "combination")
     return config

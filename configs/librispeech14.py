@@ -12,5 +12,6 @@ from ml_collections import ConfigDict
 
 def get_config() -> ConfigDict:
     config = librispeech.get_config()
-    config.mpe.e, config.mpe.boost = 3.0, 0.2
+    for name in ("mpe", "quick_mpe"):
+        config[name].update(e=3.0, boost=0.2)
     return config

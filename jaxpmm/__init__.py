@@ -54,13 +54,14 @@ _HOMES = {
     "scoring.scoring": ("score",),
     "data.timed": ("Mismatch", "Span", "Transcript"),
 }
+_MODULES = "adaptation discriminative features functional hmm io precision steps varying verification"
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxpmm._src.{module}"), name)
-    if name in ("adaptation", "discriminative", "features", "functional", "hmm", "io", "precision", "steps", "varying"):
+    if name in _MODULES.split():
         return importlib.import_module(f"jaxpmm.{name}")
     raise AttributeError(f"module 'jaxpmm' has no attribute {name!r}")
 

@@ -11,6 +11,7 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).pa
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 CORPORA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "corpora"
+MATHEMATICS = ("adaptation", "discriminative", "features", "gaussians", "lattices", "precision", "subspace", "varying")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -18,7 +19,7 @@ def quick_compilation(request):
     """Tests of the mathematics compile many functions for tiny arrays. The others run optimised code, as users do."""
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in ("precision", "varying"))
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in MATHEMATICS)
 
 
 @pytest.fixture(scope="session")

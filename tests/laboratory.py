@@ -10,9 +10,14 @@ import filelock
 import jaxpmm
 from jaxpmm._src.data.corpus import load_corpus
 from jaxpmm._src.data.options import CorpusOptions
+from jaxpmm._src.runtime import run, stages
+from jaxpmm._src.runtime.config import plan_of
 
 SMALL = {
     "front.vtln": False,
+    "front.priors": False,
+    "sat.passes.clip_tau": 0.0,
+    "sat.passes.min_frames": 500.0,
     "front.normalise": "mean",
     "spam.extra_dimensions": 0,
     "spam.size": 1.0,
@@ -66,6 +71,13 @@ class Laboratory:
         with filelock.FileLock(self.folder / f"{name}.lock"):
             self.run(self.folder / f"work-{name}", name)
         return self.folder / f"work-{name}" / name
+
+    def resumed(self, name, folder):
+        """A trained system and its data, as a further step would get them."""
+        self.model(name)
+        plan = plan_of(self.config())
+        experiment = run.Experiment(plan, run.context_of(plan, self.cache))
+        return stages.resumed(experiment.context, experiment.keys(name)[-1].name, folder)
 
     def flags(self, workdir, systems):
         settings = [f"--config.{key}={value}" for key, value in {"corpus.root": self.root, **SMALL}.items()]

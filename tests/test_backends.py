@@ -12,8 +12,6 @@ from jaxpmm._src.decoding.scorer import all_scores
 from jaxpmm._src.discriminative import lattice_kernel
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.gaussians import pairs
-from jaxpmm._src.runtime import run, stages
-from jaxpmm._src.runtime.config import plan_of
 from jaxpmm._src.training import alignment, lattice_pass, ml
 from jaxpmm._src.training.rows import rows_of
 from jaxpmm._src.varying import centroids, gradient, scaled, trajectory
@@ -25,10 +23,7 @@ class Cases:
     """For each twin, calls of it on a trained system. Each yields arrays to compare."""
 
     def __init__(self, lab, folder):
-        lab.model("hlda")
-        plan = plan_of(lab.config())
-        experiment = run.Experiment(plan, run.context_of(plan, lab.cache))
-        self.system, self.data = stages.resumed(experiment.context, experiment.keys("hlda")[-1].name, folder)
+        self.system, self.data = lab.resumed("hlda", folder)
         self.chunk = self.data.chunks[0]
         self.frames, self.offsets = rows_of(self.system, self.data)[self.chunk], self.chunk.offsets
         self.pairs, rng = self.data.occupancies(self.chunk), np.random.default_rng(0)
@@ -95,7 +90,8 @@ class Cases:
             scaled.varying_model(self.system.mixtures, True),
             trajectory.vary(self.path, self.frames, self.offsets),
         )
-        yield twin(self.path, model, self.frames, self.offsets, [(self.pairs, model.parameters)], (None, varied))
+        terms = [gradient.Term(self.pairs, model.parameters), gradient.Term(self.pairs, *[0.5 * model.parameters] * 2)]
+        yield twin(self.path, model, self.frames, self.offsets, terms, (None, varied))
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +124,7 @@ def test_each_pass_exports_as_one_program(cases, platform):
         ),
         lambda: cmllr.speaker_pass(model, members, rows.identity(frames.shape[1]), frames, window),
         lambda: gradient.trajectory_pass(
-            cases.path, varying, members, frames, np.zeros(1024, int), [(window, varying.parameters)]
+            cases.path, varying, members, frames, np.zeros(1024, int), [gradient.Term(window, varying.parameters)]
         ),
     ]
     for one in passes:

@@ -11,7 +11,7 @@ LAYERS = [
     {"gaussians"},
     {"precision", "hmm"},
     {"discriminative"},
-    {"adaptation", "varying"},
+    {"adaptation", "varying", "subspace"},
     {"graphs", "lattices", "scoring"},
     {"decoding"},
     {"aligning"},

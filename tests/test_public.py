@@ -27,6 +27,7 @@ PUBLIC = {
     "jaxpmm.steps": "Data Report System iterate realigned register_step statistics updated",
     "jaxpmm.varying": "Gradient Splines Trajectory TrajectoryOptions flat_splines log_densities shift_and_scale"
     " spline_log_densities static_stats trajectory_gradient trajectory_of trajectory_step update_splines",
+    "jaxpmm.verification": "Background enrol equal_error_rate log_likelihood_ratios",
     "jaxpmm.functional": "Graph Posteriors arc_posteriors diagonal_stats forward_backward full_stats log_densities"
     " mpe_weights projected_stats viterbi",
     "jaxpmm.io": "format_ctm format_json format_text read_ark read_htk read_transcripts write_ark"
@@ -87,6 +88,11 @@ def test_the_readme_example_raises_its_likelihood(capsys):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
     printed = [float(line) for line in capsys.readouterr().out.split()]
     assert len(printed) > 2 and printed == sorted(printed) and printed[-1] > printed[0]
+
+
+def test_the_verification_example_tells_its_speakers_apart(capsys):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/verification.md").read_text(), re.DOTALL)[1], {})
+    assert float(capsys.readouterr().out) < 5
 
 
 def test_the_config_example_is_valid(tmp_path):

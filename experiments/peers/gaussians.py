@@ -50,11 +50,11 @@ def score_on_host() -> Work:
 
 
 def score_in_jax() -> Work:
-    from jaxpmm._src.gaussians.dense import DenseModel
+    from jaxpmm._src.decoding.dense import DenseModel
 
     means, precisions, frames, _ = _data(SCORED)
     model = DenseModel(_model(means, precisions))
-    return lambda: model(frames)[:, ::100]
+    return lambda: np.concatenate(model(frames).features[:, 0, ::100], 1).T
 
 
 def score_with_kaldi() -> Work:

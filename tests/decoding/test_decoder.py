@@ -1,10 +1,12 @@
 """The graphs and the search against enumeration, and against kaldi-decoder."""
 
+import dataclasses
 import itertools
 
 import kaldi_decoder
 import numpy as np
 import pytest
+import scipy.ndimage
 import toys
 
 from experiments.peers import kaldi_graph as peer
@@ -152,6 +154,25 @@ def test_a_cap_on_active_states_still_gives_a_whole_path():
         assert len(paths.frame_labels(paths.path_lattice(lattice, arcs))) == 200
         totals.append(WIDE.scales.of(lattice)[arcs].sum())
     assert totals[1] < totals[0]
+
+
+def best_total(decoder, scores, **options):
+    lattice = decoder.decode(given_scores(scores), dataclasses.replace(WIDE, **options))
+    return WIDE.scales.of(lattice)[paths.best_path(lattice, WIDE.scales)].sum()
+
+
+def test_looking_ahead_is_in_no_paths_score():
+    dictionary, tree, scores, loops = problem(1, 200, 3)
+    decoder = Decoder(graph_of(dictionary, tree, 3)[1], tree.labels, loops)
+    assert best_total(decoder, scores, look_ahead=2.0) == pytest.approx(best_total(decoder, scores), abs=1e-3)
+
+
+def test_looking_ahead_finds_better_paths_under_a_cap_when_scores_change_slowly():
+    dictionary, tree, scores, loops = problem(1, 2000, 4)
+    scores = scipy.ndimage.gaussian_filter1d(scores, 3.0, 0)
+    decoder = Decoder(graph_of(dictionary, tree, 3)[1], tree.labels, loops)
+    plain, ahead = (best_total(decoder, scores, max_active=12, look_ahead=frames) for frames in (0.0, 2.0))
+    assert plain < ahead <= best_total(decoder, scores)
 
 
 def test_a_quinphone_graph_too_large_to_build_is_refused(monkeypatch):

@@ -7,8 +7,9 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from jaxpmm._src.decoding import dense
 from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
-from jaxpmm._src.gaussians import dense, direct, observe, pairs
+from jaxpmm._src.gaussians import direct, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
@@ -50,7 +51,10 @@ def occupancy(joint):
 def test_every_scorer_equals_scipy(mixtures, joint):
     model, expected = linearise(mixtures), by_state(joint)
     np.testing.assert_allclose(component_scores(model, FRAMES), joint, atol=2e-4)
-    np.testing.assert_allclose(dense.DenseModel(model)(FRAMES), expected, atol=2e-4)
+    np.testing.assert_allclose(all_scores(dense.DenseModel(model)(FRAMES)), expected, atol=2e-4)
+    np.testing.assert_allclose(
+        dense.DenseModel(model).of_states(FRAMES, np.array([2, 1])), expected.T[:0:-1], atol=2e-4
+    )
     np.testing.assert_allclose(pairs.score(model, FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(score_pairs(HostModel(model)(FRAMES), PAIRS), expected[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), expected, atol=2e-4)
@@ -85,12 +89,11 @@ def test_kernels_lower_in_float32_without_callbacks(mixtures, platform):
     batch = pairs.Batch(
         FRAMES[:64].reshape(2, 32, D), np.ones((2, 32), "f4"), np.zeros((2, 4), "i4"), np.zeros(2, "i4")
     )
-    blocks = np.zeros((2, 7, 8), "f4"), np.zeros((2, 2, 4), "f4"), np.zeros(2, "i4")
     kernels = [
         lambda m: pairs.score_kernel(m.parameters, m.expand, batch),
         lambda m: pairs.sum_kernel(m.parameters, m.expand, observe.FULL, batch),
         lambda m: pairs.average_kernel(m.parameters, m.expand, m.parameters, batch),
-        lambda m: dense.dense_kernel(*blocks, m.expand, np.arange(2), FRAMES),
+        lambda m: dense.dense_kernel(m.parameters.reshape(2, 5, -1), m.expand(FRAMES, 0).T),
     ]
     for kernel in kernels:
         text = jax.jit(kernel).trace(model).lower(lowering_platforms=(platform,)).as_text()

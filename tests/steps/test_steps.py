@@ -2,12 +2,15 @@
 
 import shutil
 
+import chex
 import numpy as np
 import pytest
 import soundfile
+from toys import write_arpa
 
 import jaxpmm
 from jaxpmm import step, system
+from jaxpmm._src.data.ngram import estimate_ngram
 from jaxpmm._src.recogniser.formats import FORMAT
 
 pytestmark = pytest.mark.xdist_group("lab")
@@ -80,10 +83,13 @@ def test_lda_of_third_deltas_tells_states_apart_better_than_as_many_statics(afte
 
 
 def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_speakers(after):
-    features, front = {"kind": "plp", "num_ceps": 7, "pitch": True}, {"vtln": True, "normalise": "gaussianise"}
+    features, front = (
+        {"kind": "plp", "num_ceps": 7, "pitch": True},
+        {"vtln": True, "normalise": "gaussianise", "priors": True},
+    )
     outcome = after("tri", step("retrain", features=features, front=front))
     assert outcome.model.dimension == 30 and outcome.model.front.warper and outcome.ratio("gaussians") == 1
-    assert outcome.saved > 0
+    assert outcome.saved > 0 and outcome.model.front.priors.mean.centre.shape == (10,)
 
 
 def test_a_slower_copy_lengthens_the_states(after, lab):
@@ -157,6 +163,46 @@ def test_sat_keeps_what_mpe_learnt(lab, tmp_path):
 def test_interleaved_fmpe_and_pmpe_raise_the_criterion_before_mpe_does(lab, tmp_path):
     outcome = Outcome(lab, tmp_path, "single_fmpe_pmpe_mpe", lab.config({"sets": ("test",)}))
     assert outcome.rises("fmpe_pmpe/criterion") and outcome.rises() and outcome.model.trajectory.scale.any()
+
+
+def test_mixing_up_keeps_the_trajectory_and_fits_its_rows_better(after, lab, tmp_path):
+    before = FORMAT.load(lab.model("single_fmpe_pmpe_mpe") / "model.safetensors")["model"]
+    outcome = after("single_fmpe_pmpe_mpe", step("mix_up", gaussians=160, max_components=4, iterations=3))
+    chex.assert_trees_all_equal(outcome.model.trajectory, before.trajectory)
+    assert outcome.ratio("gaussians") > 2 and outcome.rises("log_likelihood")
+
+
+def test_a_language_step_rescores_and_follows_its_file(after, lab, tmp_path):
+    def errors(*names):
+        sentences = [path.read_text().split() for name in names for path in lab.root.glob(f"{name}/*/*.txt")]
+        write_arpa(tmp_path / "lm.arpa", estimate_ngram(sentences * 20, set().union(*sentences), 4))
+        shutil.rmtree(tmp_path / "elsewhere", ignore_errors=True)
+        return after("mono", step("language", path=str(tmp_path / "lm.arpa"))).saved
+
+    assert errors("dev", "test") > max(errors("train"), 0) + 0.2
+
+
+def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_words(lab, tmp_path):
+    config = extended(lab, "variant", "plain", [step("subspace", gaussians=24, selected=4, iterations=4)])
+    config.systems.plain = system("hlda_sat", "single")
+    outcome = Outcome(lab, tmp_path, "variant", config)
+    own, parent = (x["curves"]["log_likelihood"][-1] for x in (outcome.own, outcome.parent))
+    assert outcome.rises("log_likelihood") and own > parent + 0.2 and outcome.saved > -0.05
+    assert (tmp_path / "variant" / "test.hyp").read_text() != (tmp_path / "plain" / "test.hyp").read_text()
+
+
+def test_a_clip_is_adapted_to_by_the_basis_and_voices_are_told_apart(after, lab, tmp_path):
+    outcome = after(
+        "hlda", step("sat", passes={"clip_tau": 1000.0, "min_frames": 30.0}, transform_iterations=(), **TREE)
+    )
+    recogniser, clip = jaxpmm.Recogniser(tmp_path / "variant"), min(lab.speaker.glob("*.wav"))
+    assert recogniser.adapt(clip)._known[lab.speaker.name][1].transform is not None and outcome.saved > 0.1
+    (flat := tmp_path / "flat").mkdir()
+    truth = {path.stem: path.read_text().split() for path in lab.root.glob("test/*/*.txt")}
+    for path in lab.root.glob("test/*/*.wav"):
+        shutil.copy(path, flat)
+    as_one, apart = ({t.id: t.text.split() for t in recogniser.decode(flat, voices=x)} for x in (False, True))
+    assert jaxpmm.score(truth, apart).errors < jaxpmm.score(truth, as_one).errors
 
 
 def test_gender_is_chosen_by_likelihood(lab, tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.aligning import matching

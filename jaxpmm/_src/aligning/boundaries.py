@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.decoding.scorer import Scorer, score_pairs

@@ -31,7 +31,7 @@ COMMANDS = {
     "decode": Command(
         "--model=DIR/SYSTEM INPUT... [--format=text|ctm|json]",
         "Transcribe audio files, folders of audio or Kaldi data directories.",
-        (*_INPUT, "beam", "max_active", "lm", "lattices", "lattice_format", "save_speakers", "speakers"),
+        (*_INPUT, "beam", "max_active", "lm", "lattices", "lattice_format", "save_speakers", "speakers", "voices"),
         _MANY,
     ),
     "align": Command(
@@ -110,6 +110,7 @@ FLAGS = {
     "lattice_format": (flags.DEFINE_string, "slf", "slf or kaldi."),
     "save_speakers": (flags.DEFINE_string, None, "A file in which to save the speakers' transforms."),
     "speakers": (flags.DEFINE_string, None, "Saved transforms to use, in place of adapting to those speakers again."),
+    "voices": (flags.DEFINE_bool, False, "Tell apart the voices that share a folder or a long recording."),
     "json": (flags.DEFINE_bool, False, "Print JSON."),
     "utt2spk": (flags.DEFINE_string, None, "A file of 'utterance speaker' lines, for figures by speaker."),
     "exact": (flags.DEFINE_bool, False, "Count differences of case and punctuation as errors."),

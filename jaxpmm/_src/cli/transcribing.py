@@ -12,15 +12,16 @@ from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.recogniser import Recogniser, Speakers
 from jaxpmm._src.report import transcripts as formats
-from jaxpmm._src.runtime.config import load_config
 
 
 def _reading(options: flags.FlagValues) -> dict[str, Any]:
-    return {name: options[name].value for name in ("channel", "allow_pipes", "conditioning")}
+    return {name: options[name].value for name in ("channel", "allow_pipes", "conditioning", "voices")}
 
 
 def load(options: flags.FlagValues, **search: Any) -> Recogniser:
     if options.definitions:
+        from jaxpmm._src.runtime.config import load_config  # It imports all of training.
+
         load_config(options.definitions)
     return Recogniser(options.model, lexicon=options.lexicon, **search)
 

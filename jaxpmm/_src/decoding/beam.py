@@ -6,6 +6,9 @@ only stay in a node leave no trace, so the links form a compact lattice of HMM s
 
 Costs are -log, with the acoustics divided by the language-model scale. They are kept relative to
 each frame's best, so that float32 serves an utterance of any length.
+
+Tokens are pruned by their cost plus a look-ahead, which supposes that the next frames will cost what this one did
+(Nolden, Schlüter and Ney, "Acoustic look-ahead for more efficient decoding in LVCSR", 2011). It is in no path's score.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +20,7 @@ from jaxpmm._src.decoding.scorer import Scorer, fill_window, new_windows
 from jaxpmm._src.decoding.vectors import LANES
 from jaxpmm._src.graphs.graph import Graph
 
-TOKEN = np.dtype([("node", "i4"), ("state", "i4"), ("cost", "f4"), ("record", "i4")])
+TOKEN = np.dtype([("node", "i4"), ("state", "i4"), ("cost", "f4"), ("record", "i4"), ("ahead", "f4")])
 RECORD = np.dtype([("node", "i4"), ("time", "i4"), ("cost", "f4")])
 LINK = np.dtype([("source", "i4"), ("target", "i4"), ("arc", "i4"), ("cost", "f4")])
 _ENTERED = -1  # In place of a token's record: a path has entered this frame, and has no record yet.
@@ -31,6 +34,7 @@ class Pruning(NamedTuple):
     max_active: int
     acoustic_scale: float
     insertion_penalty: float
+    look_ahead: float = 0.0
 
 
 class Trace(NamedTuple):
@@ -54,6 +58,7 @@ class _Work(NamedTuple):
     arrivals: np.ndarray  # Links that may enter emitting nodes. Each target is a node, and then a slot.
     pending: np.ndarray  # The same for null nodes.
     totals: np.ndarray  # The arrivals' costs with the next frame's.
+    aheads: np.ndarray  # Their look-aheads.
     branching: np.ndarray
     bins: np.ndarray
     stay: np.ndarray
@@ -90,11 +95,11 @@ def _leave(
         cost, link, other = base + arc.cost, arrivals[_at(num_arrivals)], pending[_at(num_pending)]
         link.source, link.target, link.arc, link.cost = token.record, arc.target, a, cost
         other.source, other.target, other.arc, other.cost = token.record, arc.target, a, cost
-        taken = (a < end) & (cost <= reach)
+        taken = (a < end) & (cost + token.ahead <= reach)
         num_arrivals += taken & (arc.state >= 0)
         num_pending += taken & (arc.state < 0)
         branching[_at(num_branching)] = i
-        num_branching += (a + 1 < end) & (base + arcs[_at(min(a + 1, last))].cost <= reach)
+        num_branching += (a + 1 < end) & (base + token.ahead + arcs[_at(min(a + 1, last))].cost <= reach)
     for j in range(num_branching):
         token = sources[_at(branching[_at(j)])]
         base = token.cost + (leave[_at(token.state)] if only >= 0 else np.float32(0))
@@ -102,7 +107,7 @@ def _leave(
         for a in range(start, min(first[_at(token.node + 1)], start + room)):
             arc = arcs[_at(a)]
             cost, link, other = base + arc.cost, arrivals[_at(num_arrivals)], pending[_at(num_pending)]
-            if cost > reach:
+            if cost + token.ahead > reach:
                 break
             link.source, link.target, link.arc, link.cost = token.record, arc.target, a, cost
             other.source, other.target, other.arc, other.cost = token.record, arc.target, a, cost
@@ -135,7 +140,7 @@ def _between_frames(
                 slot = slots[_at(link.target)] = num_nulls
                 token, record = nulls[_at(slot)], records[_at(num_records)]
                 token.node, token.state, token.cost, token.record = link.target, arc.state, np.inf, num_records
-                record.node, record.time = link.target, time
+                record.node, record.time, token.ahead = link.target, time, 0
                 num_nulls, num_records, deepest = num_nulls + 1, num_records + 1, max(deepest, -arc.state)
             token = nulls[_at(slot)]
             link.target, link.cost = token.record, link.cost + penalty * np.float32(arc.word > 0)
@@ -153,18 +158,24 @@ def _between_frames(
 @_compiled
 def _emit(
     graph: Graph, scorer: Scorer, pruning: Pruning, beam: float, time: int, active: int, num_arrivals: int, work: _Work
-) -> tuple[int, int, np.float32]:
-    """Scores the frame, and merges stays and arrivals into `following`. Returns both counts, and the best cost."""
+) -> tuple[int, int, np.float32, np.float32]:
+    """Scores the frame, and merges stays and arrivals into `following`.
+
+    Returns both counts, the best cost, and the best with its look-ahead.
+    """
     tokens, following, slots, arrivals, totals = work.tokens, work.following, work.slots, work.arrivals, work.totals
-    arcs, stay, windows, begins = graph.arcs, work.stay, work.windows, work.begins
-    scale, penalty, best = np.float32(pruning.acoustic_scale), np.float32(pruning.insertion_penalty), np.float32(np.inf)
+    arcs, stay, windows, begins, aheads = graph.arcs, work.stay, work.windows, work.begins, work.aheads
+    scale, penalty = np.float32(pruning.acoustic_scale), np.float32(pruning.insertion_penalty)
+    weight, best, leading = np.float32(-pruning.look_ahead) * scale, np.float32(np.inf), np.float32(np.inf)
     for i in range(active):
         token = tokens[_at(i)]
         state = _at(token.state)
         if time - begins[state] >= LANES:
             begins[state] = fill_window(scorer, np.int64(token.state), time, windows, work.scratch)
-        token.cost += stay[state] - scale * windows[state, _at(time - begins[state])]
-        best = min(best, token.cost)
+        score = windows[state, _at(time - begins[state])]
+        token.cost += stay[state] - scale * score
+        token.ahead = weight * score
+        best, leading = min(best, token.cost), min(leading, token.cost + token.ahead)
     for i in range(num_arrivals):
         link = arrivals[_at(i)]
         arc = arcs[_at(link.arc)]
@@ -172,21 +183,24 @@ def _emit(
         if time - begins[state] >= LANES:
             begins[state] = fill_window(scorer, np.int64(arc.state), time, windows, work.scratch)
         link.cost += penalty * np.float32(arc.word > 0)
-        totals[_at(i)] = link.cost - scale * windows[state, _at(time - begins[state])]
-        best = min(best, totals[_at(i)])
+        score = windows[state, _at(time - begins[state])]
+        total, ahead = link.cost - scale * score, weight * score
+        totals[_at(i)], aheads[_at(i)], best, leading = total, ahead, min(best, total), min(leading, total + ahead)
 
-    limit, count, kept = best + np.float32(beam), 0, 0
+    limit, count, kept = leading + np.float32(beam), 0, 0
     for i in range(active):
         following[_at(count)] = tokens[_at(i)]
         slots[_at(tokens[_at(i)].node)] = count
-        count += tokens[_at(i)].cost <= limit
+        count += tokens[_at(i)].cost + tokens[_at(i)].ahead <= limit
     for i in range(num_arrivals):
-        arrivals[_at(kept)], totals[_at(kept)] = arrivals[_at(i)], totals[_at(i)]
-        kept += totals[_at(i)] <= limit
+        total, ahead = totals[_at(i)], aheads[_at(i)]
+        arrivals[_at(kept)], totals[_at(kept)], aheads[_at(kept)] = arrivals[_at(i)], total, ahead
+        kept += total + ahead <= limit
     kept = min(kept, len(following) - 1 - count)
     for i in range(kept):
         link, total, spare = arrivals[_at(i)], totals[_at(i)], following[_at(count)]
-        spare.node, spare.state, spare.cost = link.target, arcs[_at(link.arc)].state, np.inf
+        spare.node, spare.state = link.target, arcs[_at(link.arc)].state
+        spare.cost, spare.ahead = np.inf, aheads[_at(i)]
         slot = min(slots[_at(link.target)], count)
         slot += (count - slot) * (following[_at(slot)].node != link.target)
         token = following[_at(slot)]
@@ -195,7 +209,7 @@ def _emit(
         slots[_at(link.target)] = slot
         link.target = slot
         count += slot == count
-    return count, kept, best
+    return count, kept, best, leading
 
 
 @_compiled
@@ -203,12 +217,12 @@ def _narrowed(beam: float, most: int, best: float, following: np.ndarray, count:
     """The beam that keeps at most `most` of the tokens, from a histogram of their costs."""
     worst = np.float32(best)
     for i in range(count):
-        worst = max(worst, following[_at(i)].cost)
+        worst = max(worst, following[_at(i)].cost + following[_at(i)].ahead)
     factor = np.float32(_BINS / (worst - best + 1e-6))
     for i in range(_BINS + 1):
         bins[i] = 0
     for i in range(count):
-        bins[_at(np.int32((following[_at(i)].cost - np.float32(best)) * factor))] += 1
+        bins[_at(np.int32((following[_at(i)].cost + following[_at(i)].ahead - np.float32(best)) * factor))] += 1
     kept = bins[0]
     for i in range(1, _BINS + 1):
         kept += bins[i]
@@ -221,6 +235,7 @@ def _narrowed(beam: float, most: int, best: float, following: np.ndarray, count:
 def _keep(
     beam: float,
     best: float,
+    leading: float,
     time: int,
     count: int,
     num_arrivals: int,
@@ -234,8 +249,9 @@ def _keep(
     active, fresh, num_records, num_links = 0, sizes[0], sizes[0], sizes[1]
     for i in range(count):
         token, record = following[_at(i)], records[_at(num_records)]
+        survives = token.cost + token.ahead - np.float32(leading) < np.float32(beam)
         token.cost -= np.float32(best)
-        survives = token.cost < np.float32(beam)
+        token.ahead -= np.float32(leading - best)
         enters = survives & (token.record == _ENTERED)
         record.node, record.time, record.cost = token.node, time, np.inf
         token.record += (num_records - _ENTERED) * enters
@@ -278,11 +294,12 @@ def _run(
         num_arrivals, num_nulls = _between_frames(graph, penalty, reach, time, active, work, records, links, sizes)
         if time == scorer.length:
             return time + 1, active, num_nulls
-        count, num_arrivals, best = _emit(graph, scorer, pruning, beam, time, active * (time > 0), num_arrivals, work)
+        active *= time > 0
+        count, num_arrivals, best, leading = _emit(graph, scorer, pruning, beam, time, active, num_arrivals, work)
         beam = pruning.beam
         if count > pruning.max_active:
-            beam = _narrowed(beam, pruning.max_active, best, work.following, count, work.bins)
-        active = _keep(beam, best, time, count, num_arrivals, work, records, links, sizes)
+            beam = _narrowed(beam, pruning.max_active, leading, work.following, count, work.bins)
+        active = _keep(beam, best, leading, time, count, num_arrivals, work, records, links, sizes)
         # The cap will probably bind on the next frame too, so do not make tokens far beyond it.
         beam = min(pruning.beam, beam + _SLACK)
         offsets[time + 1] = offsets[time] + best
@@ -297,7 +314,7 @@ class Searcher:
         self._graph = graph
         room = min(len(graph.label) + len(graph.arcs), 16 * max_active + 4096) + 2
         tokens = [np.zeros(room, TOKEN) for _ in range(3)]
-        links = np.empty(2 * room, LINK), np.empty(2 * room, LINK), np.empty(2 * room, np.float32)
+        links = np.empty(2 * room, LINK), np.empty(2 * room, LINK), *np.empty((2, 2 * room), np.float32)
         self._buffers: tuple[Any, ...] = (
             *tokens,
             np.zeros(len(graph.label), np.int32),
@@ -324,7 +341,7 @@ class Searcher:
         """
         stay, leave = (-pruning.acoustic_scale * np.log([loops, 1 - loops])).astype(np.float32)
         work, node = _Work._make((*self._buffers, stay, leave, *new_windows(scorer))), self._graph.starts[start]
-        work.tokens[0], self._records[0] = (node, -1, 0, 0), (node, 0, 0)
+        work.tokens[0], self._records[0] = (node, -1, 0, 0, 0), (node, 0, 0)
         offsets, sizes, time, active = np.zeros(scorer.length + 1), np.array([1, 0]), 0, 1
         while True:
             buffers = work, self._records, self._links, offsets, sizes

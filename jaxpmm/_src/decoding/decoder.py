@@ -29,6 +29,7 @@ class SearchOptions:
       lattice_beam: The same for the paths that a lattice keeps.
       lm_scale: It divides the acoustic scores.
       insertion_penalty: The cost of each word.
+      look_ahead: Pruning counts each path's latest frame this many more times. With 2, half as many paths do as well.
     """
 
     beam: float = 13.0
@@ -36,10 +37,13 @@ class SearchOptions:
     lattice_beam: float = 6.0
     lm_scale: float = 14.0
     insertion_penalty: float = 0.5
+    look_ahead: float = 0.0
 
     def __post_init__(self) -> None:
         if not (self.beam > 0 and self.max_active > 0 and self.lm_scale > 0 and self.lattice_beam >= 0):
             raise InputError(f"beam, max_active and lm_scale must be positive, and lattice_beam not negative: {self}")
+        if not 0 <= self.look_ahead <= 100:
+            raise InputError(f"look_ahead must be from 0 to 100 frames, not {self.look_ahead}")
 
     @property
     def scales(self) -> Scales:
@@ -61,10 +65,9 @@ class Decoder:
 
     def decode(self, scorer: Scorer, options: SearchOptions, partial: bool = True) -> Lattice | None:
         """The lattice of an utterance. With `partial`, paths may stop within a word if none ends properly."""
-        lattice_beam, scale = max(options.lattice_beam, _TIES), 1 / options.lm_scale
-        pruning = Pruning(
-            float(options.beam), float(lattice_beam), options.max_active, scale, float(options.insertion_penalty)
-        )
+        beams = float(options.beam), float(max(options.lattice_beam, _TIES))
+        weights = 1 / options.lm_scale, float(options.insertion_penalty), float(options.look_ahead)
+        pruning = Pruning(*beams, options.max_active, *weights)
         return self._search(scorer, pruning, 0, partial) if scorer.length else None
 
     def align(self, scorer: Scorer, transcript: int = 0) -> Lattice | None:

@@ -41,8 +41,14 @@ class Scorer(NamedTuple):
     groups: np.ndarray
     length: int
 
+    @classmethod
+    def given(cls, scores: np.ndarray, length: int) -> "Scorer":
+        """Of log-likelihoods [tiles, S, TILE]."""
+        zeros = np.zeros(scores.shape[1] + 1, np.int64)
+        return cls(scores[:, None], np.zeros((0, 1), np.float32), zeros, zeros[1:], length)
 
-def _tiles(frames: np.ndarray) -> list[np.ndarray]:
+
+def tiles_of(frames: np.ndarray) -> list[np.ndarray]:
     """The last is filled with copies of the last frame."""
     tiles = [frames[start : start + TILE] for start in range(0, len(frames), TILE)]
     return tiles[:-1] + [tile.take(np.arange(TILE), 0, mode="clip") for tile in tiles[-1:]]
@@ -50,11 +56,8 @@ def _tiles(frames: np.ndarray) -> list[np.ndarray]:
 
 def given_scores(scores: np.ndarray) -> Scorer:
     """Wraps log-likelihoods [T, S]."""
-    size = scores.shape[1]
-    features = np.array([tile.T for tile in _tiles(scores)], np.float32, order="C").reshape(-1, 1, size, TILE)
-    return Scorer(
-        features, np.zeros((0, 1), np.float32), np.zeros(size + 1, np.int64), np.zeros(size, np.int64), len(scores)
-    )
+    tiles = np.array([tile.T for tile in tiles_of(scores)], np.float32, order="C")
+    return Scorer.given(tiles.reshape(-1, scores.shape[1], TILE), len(scores))
 
 
 @jax.jit
@@ -76,7 +79,7 @@ class HostModel:
         self._expand, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
 
     def __call__(self, frames: np.ndarray) -> Scorer:
-        tiles = _tiles(frames)
+        tiles = tiles_of(frames)
         features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
         for i, tile in enumerate(tiles):
             features[i] = _expand_tile(self._expand, self._all_groups, tile)

@@ -11,8 +11,7 @@ import optax
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.discriminative import lattice_weights
 from jaxpmm._src.errors import InputError, require_one_of
-
-UNITS = ("phone", "word", "state", "frame_phone")
+from jaxpmm._src.hmm.labels import UNITS
 
 
 class Competitors(NamedTuple):

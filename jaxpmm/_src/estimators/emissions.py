@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, tiled

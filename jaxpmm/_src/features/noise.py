@@ -2,8 +2,7 @@
 
 import numba
 import numpy as np
-import scipy.ndimage
-import scipy.special
+import scipy
 
 _SMOOTHING_MS = 70.0
 _MINIMUM_WINDOW_MS = 2000.0

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxpmm._src.errors import InputError
 

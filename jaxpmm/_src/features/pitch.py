@@ -4,9 +4,7 @@ import functools
 
 import numba
 import numpy as np
-import scipy.interpolate
-import scipy.ndimage
-import scipy.signal
+import scipy
 import soxr
 
 from jaxpmm._src.features.spectrum import Framing
@@ -16,7 +14,7 @@ DIM = 3
 _RATE = 4000
 # Pitch lies in the low harmonics. Without the others, the correlation is smooth enough to interpolate.
 # The lower edge weakens mains hum; a voice below it still shows its period in its harmonics.
-_BAND_PASS = scipy.signal.butter(3, [90, 1000], "bandpass", fs=_RATE, output="sos").astype(np.float32)
+_BAND = (90, 1000)  # Hz
 _WINDOW = 100
 _LAG_RATIO = 1.01
 # A multiple of the period correlates as well as the period, so a lag costs this much a second.
@@ -79,7 +77,7 @@ def _low_band(samples: np.ndarray, sample_rate: int) -> np.ndarray:
         stream.resample_chunk(samples[start : start + step].astype(np.float32), start + step >= len(samples))
         for start in range(0, len(samples), step)
     ]
-    return scipy.signal.sosfilt(_BAND_PASS, np.concatenate(parts))
+    return scipy.signal.sosfilt(_band_pass(), np.concatenate(parts))
 
 
 @functools.cache
@@ -137,3 +135,8 @@ def _best_path(costs: np.ndarray) -> np.ndarray:
             if cost < lowest:
                 lowest, path[t] = cost, j
     return path
+
+
+@functools.cache
+def _band_pass() -> np.ndarray:
+    return scipy.signal.butter(3, _BAND, "bandpass", fs=_RATE, output="sos").astype(np.float32)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numba
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxpmm._src.arrays import Array, einsum
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, padded

@@ -2,7 +2,7 @@
 
 import kaldifst
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.errors import InputError

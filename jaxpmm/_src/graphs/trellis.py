@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.arrays import padded
@@ -14,7 +14,7 @@ from jaxpmm._src.hmm.tree import KINDS
 
 _BATCH = 8
 # Smaller batches are padded to these: each shape costs as much to compile as fifty batches cost to run.
-LEAST_FRAMES, _LEAST_NODES, _LEAST_ARCS = 256, 128, 8
+LEAST_FRAMES, _LEAST_NODES, _LEAST_ARCS = 256, 128, 4
 
 
 def power_of_two(size: int, least: int) -> int:
@@ -55,4 +55,6 @@ def batches(
         own = padded(own[:, :width], (_BATCH, power_of_two(width, _LEAST_NODES)), -1)
         # Padding copies a start, which no arc enters and in which no path begins.
         own = np.where(own >= 0, own, graph.starts[0])
-        yield order[start : start + _BATCH], graph.label[own].clip(0), recursions.Graph(*(x[own] for x in whole))
+        arcs = power_of_two((entering[own] >= 0).sum(-1).max() + 1, _LEAST_ARCS)
+        graphs = recursions.Graph(*(x[own, :arcs] for x in whole[:2]), *(x[own] for x in whole[2:]))
+        yield order[start : start + _BATCH], graph.label[own].clip(0), graphs

@@ -9,6 +9,8 @@ SILENCE = 0  # The silence phone.
 # Where a phone stands in its word. Silence stands between words.
 BETWEEN, BEGIN, INSIDE, END, SINGLE = range(5)
 
+UNITS = ("phone", "word", "state", "frame_phone")  # In which a path's accuracy can be counted.
+
 
 class Labels(NamedTuple):
     """One row for each label: a tied state as one step of one phone. All are int32 arrays [L].

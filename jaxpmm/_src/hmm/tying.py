@@ -7,7 +7,7 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE

@@ -3,8 +3,7 @@
 import numba
 import numpy as np
 
-from jaxpmm._src.discriminative.criteria import UNITS
-from jaxpmm._src.hmm.labels import SILENCE, Labels
+from jaxpmm._src.hmm.labels import SILENCE, UNITS, Labels
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
 

@@ -2,7 +2,7 @@
 
 import numba
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxpmm._src.discriminative.criteria import Competitors, Criterion, Weights
 from jaxpmm._src.lattices import paths

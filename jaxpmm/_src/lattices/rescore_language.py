@@ -58,21 +58,23 @@ def _link_suffixes(trie: _Trie) -> None:
 
 
 def _trie(lm: NGram, vocabulary: Sequence[str]) -> _Trie:
-    # An n-gram's key is its history's entry and then its last word. In the trie's order the keys ascend.
-    size = len(lm.words)
-    keys = np.array([-1], np.int64)
-    for grams in lm.grams:
+    # An n-gram's key is its history's row in its own order, and then its last word. The keys ascend.
+    size, starts = len(lm.words), np.cumsum([1, *map(len, lm.grams)])
+    keys, children = list[np.ndarray](), np.full(starts[-1] + 1, starts[-1], np.int32)
+    for k, grams in enumerate(lm.grams):
         history = np.zeros(len(grams), np.int64)
-        for column in grams.T[:-1]:
-            history = np.searchsorted(keys, history * size + column)
-        keys = np.append(keys, history * size + grams[:, -1])
-    index = {word: i for i, word in enumerate(lm.words)}
+        for shorter, column in zip(keys, grams.T):
+            history = np.searchsorted(shorter, history * size + column)
+        first, last = starts[k - 1] if k else 0, starts[k]
+        children[first:last] = last + np.searchsorted(history, np.arange(last - first))
+        keys.append(history * size + grams[:, -1] if k + 1 < len(lm.grams) else history[:0])
+    index, zero = {word: i for i, word in enumerate(lm.words)}, np.zeros(1, np.float32)
     trie = _Trie(
-        word=keys % size,
-        children=np.searchsorted(keys, np.arange(len(keys) + 1) * size),
-        suffix=np.zeros(len(keys), np.int64),
-        log_probability=np.concatenate([np.zeros(1), *lm.log_probabilities]),
-        backoff=np.concatenate([np.zeros(1), *lm.backoffs[:-1], np.zeros(len(lm.grams[-1]))]),
+        word=np.concatenate([zero, *(grams[:, -1] for grams in lm.grams)], dtype=np.int32, casting="unsafe"),
+        children=children,
+        suffix=np.zeros(starts[-1], np.int32),
+        log_probability=np.concatenate([zero, *lm.log_probabilities], dtype=np.float32),
+        backoff=np.concatenate([zero, *lm.backoffs[:-1], 0 * lm.backoffs[-1]], dtype=np.float32),
         spelling=np.array([-1] + [index.get(word, -1) for word in vocabulary[1:]], np.int64),
     )
     _link_suffixes(trie)

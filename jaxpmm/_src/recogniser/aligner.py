@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.aligning import boundaries, matching

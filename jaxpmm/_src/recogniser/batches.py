@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.recogniser.front import Conditioning, Extracted, FrontEnd, Voice
@@ -15,13 +15,13 @@ _UTTERANCES = 64  # A batch closes at the first change of speaker after this man
 _LONG, _PIECE = 4000, (1500, 3000)  # Frames.
 
 
-def cut(statics: np.ndarray) -> list[int]:
+def cut(statics: np.ndarray, piece: tuple[int, int] = _PIECE, longest: int = _LONG) -> list[int]:
     """The bounds of the pieces of an utterance, at its quietest moments. A lattice's memory follows its length."""
     bounds = [0]
-    if len(statics) > _LONG:
+    if len(statics) > longest:
         level = scipy.ndimage.uniform_filter1d(statics[:, 0], 31)
-        while len(statics) - bounds[-1] > _LONG:
-            low, high = (bounds[-1] + offset for offset in _PIECE)
+        while len(statics) - bounds[-1] > longest:
+            low, high = (bounds[-1] + offset for offset in piece)
             bounds.append(low + int(level[low:high].argmin()))
     return [*bounds, len(statics)]
 

@@ -3,8 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from absl import logging
+
 from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer, score_pairs
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.graphs.transcript_graph import transcript_graph
 from jaxpmm._src.lattices import rescore
 from jaxpmm._src.lattices.lattice import Lattice
@@ -27,7 +30,17 @@ class Hypothesis(NamedTuple):
 def decoding(graphs: Graphs) -> Finder:
     def finder(system: System, options: SearchOptions) -> Find:
         decoder = Decoder(graphs(system), system.tree.labels, system.loops)
-        return lambda _, scorer: decoder.decode(scorer, options)
+        rescorer = system.language and graphs.rescorer(system.language, system.dictionary.words)
+
+        def find(_: int, scorer: Scorer) -> Lattice | None:
+            lattice = decoder.decode(scorer, options)
+            try:
+                return rescorer(lattice) if lattice and rescorer else lattice
+            except InputError as error:
+                logging.warning("%s: an utterance keeps its first scores", error)
+                return lattice
+
+        return find
 
     return finder
 

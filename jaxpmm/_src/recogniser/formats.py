@@ -26,9 +26,12 @@ from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser import system
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions, Voice
+from jaxpmm._src.recogniser.priors import Prior, Priors
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.vtln import Warper
 from jaxpmm._src.scoring.calibration import Calibration
+from jaxpmm._src.subspace.model import Tied
+from jaxpmm._src.subspace.passes import Subspace
 from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
 from jaxpmm._src.varying.splines import Splines
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
@@ -61,6 +64,8 @@ FORMAT = storage.Format(
         "normaliser": Normaliser,
         "pairs": Pairs,
         "pass_options": system.PassOptions,
+        "prior": Prior,
+        "priors": Priors,
         "projection": Projection,
         "regression_tree": RegressionTree,
         "search_options": SearchOptions,
@@ -68,7 +73,9 @@ FORMAT = storage.Format(
         "speaker": system.Speaker,
         "speaker_transforms": SpeakerTransforms,
         "splines": Splines,
+        "subspace": Subspace,
         "system": system.System,
+        "tied": Tied,
         "trajectory": Trajectory,
         "trajectory_options": TrajectoryOptions,
         "transducer": Transducer,

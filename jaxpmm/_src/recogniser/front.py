@@ -17,6 +17,7 @@ from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.features.perturb import change_speed
 from jaxpmm._src.features.zeros import Clock, without_zeros
 from jaxpmm._src.recogniser import vtln
+from jaxpmm._src.recogniser.priors import Priors
 
 # For each utterance: one value, a value for each frame [T], or one for each frame and dimension [T, d].
 Conditioning = Mapping[str, float | np.ndarray]
@@ -30,11 +31,14 @@ class FrontOptions:
       normalise: "none", "mean", "variance" or "gaussianise".
       per: "speaker" or "utterance".
       vtln: Whether to warp each speaker's frequency axis by maximum likelihood.
+      priors: Whether a speaker's warp, means and variances are drawn toward the training speakers'.
+        That matters only for one who says little.
     """
 
     normalise: str = "mean"
     per: str = "speaker"
     vtln: bool = False
+    priors: bool = False
 
     def __post_init__(self) -> None:
         require_one_of("normalise", self.normalise, ("none", "mean", "variance", "gaussianise"))
@@ -67,6 +71,7 @@ class FrontEnd:
       warper: The model that chooses a speaker's warp, with VTLN.
       external: The dimension of features that the user made elsewhere; 0 if they come from audio.
       given: The columns of conditioning values that the user supplies with each utterance.
+      priors: Of a speaker's warp and normalisation.
     """
 
     features: FeatureOptions
@@ -75,6 +80,7 @@ class FrontEnd:
     warper: vtln.Warper | None = None
     external: int = 0
     given: int = 0
+    priors: Priors | None = None
 
     @property
     def dimension(self) -> int:
@@ -111,6 +117,17 @@ class FrontEnd:
                 break
         return np.concatenate(parts, 1)
 
+    def _warp(self, utterances: Sequence[Utterance], speed: float) -> float:
+        if self.warper is None:
+            return 1.0
+        warped = self.warped(utterances, speed)
+        return self.priors.chosen(self.warper, warped) if self.priors else self.warper.choose(warped)
+
+    def _normaliser(self, utterances: Sequence[np.ndarray]) -> Normaliser:
+        method = self.options.normalise
+        own = Normaliser.fit([frames[:, : self.dimension] for frames in utterances], method)
+        return self.priors.normaliser(own, sum(map(len, utterances)), method) if self.priors else own
+
     def _read(self, utterance: Utterance, speeds: Sequence[float], warps: Sequence[float]) -> list[Extracted]:
         if (utterance.kind == "features") != bool(self.external):
             ours = (
@@ -144,6 +161,10 @@ class FrontEnd:
         cause = f"{utterance.source}: is {'digital silence' if clock.joins else 'shorter than one frame'}"
         return [Extracted(x, None if len(x) else cause, clock) for x in made]
 
+    def plain(self, utterance: Utterance) -> Extracted:
+        """An utterance's features, with no warp and no normalisation."""
+        return self._read(utterance, (1.0,), (1.0,))[0]
+
     def _conditioned(self, utterance: Utterance, frames: np.ndarray, conditioning: Conditioning | None) -> np.ndarray:
         if not self.given:
             return frames
@@ -166,18 +187,15 @@ class FrontEnd:
         voice: Voice | None = None,
     ) -> list[tuple[Voice, list[Extracted]]]:
         """One speaker's features at each speed. The audio is read once. Each speed has its own voice, unless given."""
-        warps = [
-            voice.warp if voice else self.warper.choose(self.warped(utterances, s)) if self.warper else 1.0
-            for s in speeds
-        ]
-        d, method, copies = self.dimension, self.options.normalise, []
+        warps = [voice.warp if voice else self._warp(utterances, speed) for speed in speeds]
+        d, copies = self.dimension, []
         for warp, copy in zip(
             warps, zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances))
         ):
-            shared = Normaliser.fit([x.frames[:, :d] for x in copy], method) if self.options.per == "speaker" else None
+            shared = self._normaliser([x.frames for x in copy]) if self.options.per == "speaker" else None
             own, done = voice or Voice(warp, shared), []
             for utterance, (frames, problem, clock) in zip(utterances, copy):
-                normaliser = own.normaliser or Normaliser.fit([frames[:, :d]], method)
+                normaliser = own.normaliser or self._normaliser([frames])
                 frames = np.column_stack([normaliser(frames[:, :d]), frames[:, d:]]).astype(np.float32)
                 done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem, clock))
             copies.append((own, done))

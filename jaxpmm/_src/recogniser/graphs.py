@@ -12,6 +12,7 @@ from jaxpmm._src.data.types import NGram
 from jaxpmm._src.graphs import grammar
 from jaxpmm._src.graphs.decoding_graph import decoding_graph
 from jaxpmm._src.graphs.graph import Graph
+from jaxpmm._src.lattices.rescore_language import LanguageRescorer
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
 
@@ -23,6 +24,7 @@ class Graphs:
         self.lm, self.key = lm, FORMAT.digest(lm)
         self._folder = folder
         self._loaded: dict[str, Graph] = {}
+        self._rescoring: tuple[NGram, tuple[str, ...], LanguageRescorer] | None = None
 
     def _kept(self, name: str, build: Callable[[], Any]) -> Any:
         if self._folder and (self._folder / name).exists():
@@ -52,6 +54,12 @@ class Graphs:
             self._loaded[name] = self._kept(name, build)
         return self._loaded[name]
 
+    def rescorer(self, language: NGram, words: tuple[str, ...]) -> LanguageRescorer:
+        """What puts another model in the place of this one. The latest is kept, since a large one is slow to make."""
+        if not self._rescoring or self._rescoring[0] is not language or self._rescoring[1] != words:
+            self._rescoring = language, words, LanguageRescorer(words, self.lm, language)
+        return self._rescoring[2]
+
     def release(self) -> None:
         """Frees the graphs in memory."""
-        self._loaded.clear()
+        self._loaded, self._rescoring = {}, None

@@ -3,14 +3,15 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from absl import logging
 
 from jaxpmm._src import progress, ragged, threads
+from jaxpmm._src.adaptation import basis, stack
 from jaxpmm._src.adaptation import speakers as cmllr
-from jaxpmm._src.adaptation import stack
 from jaxpmm._src.adaptation.cmllr import apply_transform
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer
@@ -19,10 +20,11 @@ from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import linearise
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.lattices import paths, rescore
+from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.lattices.pair_index import lattice_pairs
 from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis
 from jaxpmm._src.recogniser.front import FrontEnd
-from jaxpmm._src.recogniser.system import PassOptions, Speaker, System
+from jaxpmm._src.recogniser.system import Adaptive, PassOptions, Speaker, System
 
 Speakers = Mapping[str, Speaker]
 _NO_PAIRS = Pairs.aligned(np.zeros(0, np.int32))
@@ -43,10 +45,29 @@ class Speech:
         part.by_speaker = {name: self.by_speaker[name] for name in names}
         return part
 
+    def of_at_least(self, front: FrontEnd, frames: float) -> "Speech":
+        """The same, but passes visit only the speakers who have so many frames."""
+        sizes = {name: sum(len(self.statics(front)[i]) for i in own) for name, own in self.by_speaker.items()}
+        return self.of_speakers([name for name, size in sizes.items() if size >= frames])
+
     def thinned(self, most: int) -> "Speech":
         """The same, but passes visit at most so many utterances of each speaker."""
         part = copy.copy(self)
         part.by_speaker = {name: own[:: -(-len(own) // most)] for name, own in self.by_speaker.items()}
+        return part
+
+    def sampled(self, front: FrontEnd, most_frames: int) -> "Speech":
+        """The same, but passes visit about so many frames of each speaker, evenly spread; or all, for 0."""
+        part, statics = copy.copy(self), self.statics(front)
+
+        def sample(own: list[int]) -> list[int]:
+            total, spoken = sum(len(statics[i]) for i in own), [i for i in own if len(statics[i])]
+            if not 0 < most_frames < total:
+                return own
+            count = math.ceil(len(spoken) * most_frames / total)
+            return [spoken[k * len(spoken) // count] for k in range(count)]
+
+        part.by_speaker = {name: sample(own) for name, own in self.by_speaker.items()}
         return part
 
 
@@ -56,6 +77,16 @@ def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
 
 def rows_of(system: System, statics: np.ndarray, speaker: Speaker) -> np.ndarray:
     return system.rows(transformed(system.frames(statics), speaker.transform), statics)
+
+
+def _with_subspace(lattice: Lattice | None, system: System, rows: np.ndarray) -> Lattice | None:
+    if lattice is None or system.subspace is None or len(lattice.source) < len(lattice.times):  # It has one path.
+        return lattice
+    labels, weight = system.tree.labels, np.float32(system.subspace.weight)
+    index = lattice_pairs(lattice, labels)
+    scores = system.subspace.scores(rows[:, : system.dimension], index.pairs)
+    second = rescore.rescore_acoustic(lattice, labels, index, scores, system.loops).acoustic
+    return lattice._replace(acoustic=weight * second + (1 - weight) * lattice.acoustic)
 
 
 def _search(system: System, speech: Speech, speakers: Speakers, find: Find) -> dict[int, Hypothesis]:
@@ -69,7 +100,8 @@ def _search(system: System, speech: Speech, speakers: Speakers, find: Find) -> d
 
     def one(task: tuple[int, Speaker, Callable[[np.ndarray], Scorer]]) -> tuple[int, Hypothesis]:
         i, speaker, scoring = task
-        return i, Hypothesis(find(i, scoring(rows_of(system, statics[i], speaker))), system)
+        rows = rows_of(system, statics[i], speaker)
+        return i, Hypothesis(_with_subspace(find(i, scoring(rows)), system, rows), system)
 
     total = sum(len(speech.by_speaker[name]) for name in speakers)
     return dict(progress.bar(threads.imap(one, tasks()), "search", total))
@@ -86,7 +118,8 @@ def run(
     }
     found = _search(system, speech, ready, finder(system, options)) if ready else {}
     if system.adaptive and fall_back and len(ready) < len(speech.by_speaker):
-        first, others = system.adaptive.unadapted, {name: Speaker() for name in speech.by_speaker if name not in ready}
+        first = system.adaptive.unadapted.replace(language=system.language)
+        others = {name: Speaker() for name in speech.by_speaker if name not in ready}
         found |= _search(first, speech, others, finder(first, first.search))
     return [found.get(i, Hypothesis(None, system)) for i in range(len(speech.speakers))]
 
@@ -131,6 +164,18 @@ def _quick(system: System, options: PassOptions) -> SearchOptions:
     )
 
 
+def _transform(adaptive: Adaptive, frames: np.ndarray, pairs: Pairs, current: np.ndarray | None) -> np.ndarray:
+    mixtures, form, tau = adaptive.mixtures, adaptive.transform, adaptive.passes.clip_tau
+    if adaptive.basis is not None and pairs.weights.sum() < 5 * tau:
+        form = dataclasses.replace(form, tau=tau)
+        current = basis.estimate(mixtures, frames, pairs, adaptive.basis, form, current, adaptive.approximate)
+    else:
+        for _ in range(2):  # The components' posteriors improve with the transform.
+            stats = cmllr.gather_cmllr(mixtures, frames, pairs, current, adaptive.approximate)
+            current = cmllr.estimate_cmllr(mixtures, [stats], form, None if current is None else current[None])[0][0]
+    return np.asarray(current, np.float32)
+
+
 def estimate_transforms(
     system: System, speech: Speech, finder: Finder, supervision: Sequence[Hypothesis] | None = None
 ) -> dict[str, Speaker]:
@@ -138,22 +183,18 @@ def estimate_transforms(
     speakers = dict.fromkeys(speech.by_speaker, Speaker())
     if system.adaptive is None:
         return speakers
-    first, mixtures, form, approximate, options, _ = system.adaptive
-    canonical = system.static().replace(mixtures=mixtures, search=first.search)
-    hypotheses = supervision or run(first, speech, speakers, finder, _quick(first, options))
+    first, options = system.adaptive.first, system.adaptive.passes
+    canonical = system.static().replace(mixtures=system.adaptive.mixtures, search=first.search)
+    speech = speech.of_at_least(system.front, options.min_frames)
     for done in range(1 if supervision else options.passes):
-        if done:
-            hypotheses = run(canonical, speech, speakers, finder, _quick(canonical, options), fall_back=False)
+        last = supervision or done == options.passes - 1
+        heard = speech.sampled(system.front, options.most_frames if last else -(-options.most_frames // 3))
+        decoder = canonical if done else first
+        hypotheses = supervision or run(decoder, heard, speakers, finder, _quick(decoder, options), fall_back=False)
         for name in speech.by_speaker:
-            frames, pairs = _supervised(canonical, speech, name, hypotheses, options, Speaker())
+            frames, pairs = _supervised(canonical, heard, name, hypotheses, options, Speaker())
             if pairs.weights.sum() >= options.min_frames:
-                current = speakers[name].transform
-                for _ in range(2):  # The components' posteriors improve with the transform.
-                    stats = cmllr.gather_cmllr(mixtures, frames, pairs, current, approximate)
-                    current = cmllr.estimate_cmllr(mixtures, [stats], form, None if current is None else current[None])[
-                        0
-                    ][0]
-                speakers[name] = Speaker(np.asarray(current, np.float32))
+                speakers[name] = Speaker(_transform(system.adaptive, frames, pairs, speakers[name].transform))
     if few := [name for name, speaker in speakers.items() if speaker.transform is None]:
         logging.info(
             "too little speech to adapt to %d speaker(s), such as %s: using the unadapted system", len(few), few[0]
@@ -169,9 +210,11 @@ def refine(
     if not system.genders and not system.adaptation:
         return speakers
     options = system.adaptation.passes if system.adaptation else PassOptions(passes=1, min_frames=1)
+    speech = speech.of_at_least(system.front, options.min_frames).sampled(system.front, options.most_frames)
     for _ in range(1 if supervision else options.passes):
         hypotheses = supervision or run(system, speech, speakers, finder, _quick(system, options), fall_back=False)
-        for name, speaker in speakers.items():
+        for name in speech.by_speaker:
+            speaker = speakers[name]
             if system.adaptive and speaker.transform is None:
                 continue
             frames, pairs = _supervised(system, speech, name, hypotheses, options, speaker)

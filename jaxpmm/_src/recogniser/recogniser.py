@@ -14,8 +14,7 @@ import soundfile
 from absl import logging
 
 from jaxpmm._src import progress, threads
-from jaxpmm._src.data import channels, ngram, tokens
-from jaxpmm._src.data.arpa import read_arpa
+from jaxpmm._src.data import channels, ngram
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
 from jaxpmm._src.data.lexicon import read_lexicon
@@ -26,14 +25,14 @@ from jaxpmm._src.data.types import Lexicon, NGram, Utterance
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
-from jaxpmm._src.lattices.rescore_language import LanguageRescorer
-from jaxpmm._src.recogniser import aligner, batches, finders, outputs, passes, transcripts
+from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.front import Conditioning, Voice
 from jaxpmm._src.recogniser.graphs import Graphs
-from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
+from jaxpmm._src.recogniser.system import Combination, Speaker, System, branches_of, with_branches
+from jaxpmm._src.recogniser.voices import by_voice
 
 Path = str | os.PathLike[str]
 Inputs = Path | Sequence[Path] | np.ndarray
@@ -82,6 +81,8 @@ class Recogniser:
       channel: The audio channel to read, from 0. The default mixes them.
       allow_pipes: Whether a wav.scp may hold shell commands.
       conditioning: For a spline model trained on the user's own values: those, by utterance id, or their file.
+      voices: For `decode` and `adapt`: whether to tell apart the voices that share a folder or a long recording. Each
+        is then a speaker, and a recording with several comes back as its turns.
 
     Args:
       folder: `WORKDIR/SYSTEM`, or a copy of it.
@@ -125,13 +126,16 @@ class Recogniser:
                 )
             except InputError as error:
                 raise InputError(error.cause, lexicon) from None
-        combined = isinstance(stored["model"], Combination)
-        self._model: Model = dataclasses.replace(stored["model"], branches=branches) if combined else branches[0]
+        self._model = with_branches(stored["model"], branches)
         self._system, self._graphs = branches[0], Graphs(lm, folder)
 
     @functools.cached_property
     def _key(self) -> str:
         return FORMAT.digest(self._system.projection, self._system.mixtures)
+
+    def _utterances(self, files: Sequence[Path], pipes: bool, channel: int | None, voices: bool) -> list[Utterance]:
+        utterances = read_inputs(files, allow_pipes=pipes, channel=channel)
+        return by_voice(utterances, self._system.front) if voices else utterances
 
     def _batches(
         self,
@@ -157,13 +161,12 @@ class Recogniser:
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
         sample_rate: int | None = None,
+        voices: bool = False,
     ) -> Speakers:
         """Learns the speakers of the inputs, without transcripts, for later calls of `decode`."""
         known: dict[str, tuple[Voice, Speaker]] = {}
         with _as_files(inputs, sample_rate) as files:
-            for batch in self._batches(
-                read_inputs(files, allow_pipes=allow_pipes, channel=channel), conditioning, {}, False
-            ):
+            for batch in self._batches(self._utterances(files, allow_pipes, channel, voices), conditioning, {}, False):
                 known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
         return Speakers(self._key, known)
 
@@ -180,6 +183,7 @@ class Recogniser:
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
         sample_rate: int | None = None,
+        voices: bool = False,
     ) -> list[Transcript]:
         """Transcribes every utterance, with all the system's passes. One that cannot be read has a `problem`.
 
@@ -192,7 +196,7 @@ class Recogniser:
         """
         require_one_of("lattice_format", lattice_format, ("slf", "kaldi"))
         with _as_files(inputs, sample_rate) as files:
-            utterances = read_inputs(files, allow_pipes=allow_pipes, channel=channel)
+            utterances = self._utterances(files, allow_pipes, channel, voices)
             return self._decode(utterances, speakers, lm, on_lattice, lattice_format, conditioning)
 
     def _decode(
@@ -205,14 +209,14 @@ class Recogniser:
         conditioning: Conditioning | Path | None,
     ) -> list[Transcript]:
         known = speakers._matching(self._key, utterances) if speakers else {}
-        lexicon: Lexicon = dict.fromkeys(self.vocabulary[2:], ())
-        rescorer = LanguageRescorer(self.vocabulary, self._graphs.lm, read_arpa(lm, lexicon)) if lm else None
+        model = self._model
+        if lm:
+            language = self._system.with_language(lm).language
+            model = with_branches(model, [branch.replace(language=language) for branch in branches_of(model)])
         done = []
         for batch in self._batches(utterances, conditioning, {name: pair[0] for name, pair in known.items()}, False):
             adapted = self._adapted(batch, {name: pair[1] for name, pair in known.items()})
-            found = outputs.search(self._model, batch.speech, finders.decoding(self._graphs), adapted)
-            if rescorer:
-                found = [tuple(h._replace(lattice=h.lattice and rescorer(h.lattice)) for h in row) for row in found]
+            found = outputs.search(model, batch.speech, finders.decoding(self._graphs), adapted)
             done += self._transcripts(batch, found)
             for i, utterance in enumerate(batch.utterances if on_lattice else ()):
                 own = [row[0] for (owner, _, _), row in zip(batch.pieces, found) if owner == i and row[0].lattice]
@@ -266,6 +270,9 @@ class Recogniser:
         self, utterances: list[Utterance], conditioning: Conditioning | Path | None, language: str
     ) -> tuple[list[Transcript], Lexicon]:
         """The alignments, and the pronunciations that were guessed."""
+        from jaxpmm._src.data import tokens  # These two would slow the start of every decode.
+        from jaxpmm._src.recogniser import aligner
+
         speller = Speller(self.vocabulary[2:])
         texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
         unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}

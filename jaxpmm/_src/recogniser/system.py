@@ -1,7 +1,7 @@
 """Everything that training makes: one immutable record, which each stage extends."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,11 +12,12 @@ from jaxpmm._src.adaptation import transforms as speaker_transforms
 from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
-from jaxpmm._src.data.types import Lexicon
+from jaxpmm._src.data import arpa, ngram
+from jaxpmm._src.data.types import Lexicon, NGram, PathLike
 from jaxpmm._src.decoding.decoder import SearchOptions
+from jaxpmm._src.decoding.dense import DenseModel
 from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores
 from jaxpmm._src.errors import require_one_of
-from jaxpmm._src.gaussians import dense
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.graphs.dictionary import Dictionary
@@ -25,6 +26,7 @@ from jaxpmm._src.precision import update
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.scoring.calibration import Calibration
+from jaxpmm._src.subspace.passes import Subspace
 from jaxpmm._src.varying import scaled, spline_scores, splines, trajectory, weights
 
 
@@ -39,6 +41,9 @@ class PassOptions:
       min_frames: A speaker with fewer frames of speech is not adapted to.
       beam: Of these passes, which need not be as good as the last.
       max_active: Their cap on active states.
+      most_frames: If positive, the last pass reads about this many frames of a speaker, and those before it a third.
+      clip_tau: If positive, the SAT transform of a speaker with under five times this many frames starts among the
+        training speakers' transforms, and a prior of this many frames holds it near there. Lower `min_frames` too.
     """
 
     passes: int = 2
@@ -47,6 +52,8 @@ class PassOptions:
     min_frames: float = 500.0
     beam: float = 10.0
     max_active: int = 1000
+    most_frames: int = 0
+    clip_tau: float = 0.0
 
     def __post_init__(self) -> None:
         require_one_of("supervision", self.supervision, ("path", "lattice"))
@@ -62,6 +69,7 @@ class Adaptive(NamedTuple):
       approximate: Whether to estimate it on a diagonal stand-in for `mixtures`.
       passes: The passes that supervise it. They keep the scales of `first.search`.
       fallback: The search of `first` when its result is final, once that has been tuned.
+      basis: [K, d, d + 1], the directions in which the training speakers' transforms lie, if `passes` asks for them.
     """
 
     first: "System"
@@ -70,6 +78,7 @@ class Adaptive(NamedTuple):
     approximate: bool
     passes: PassOptions
     fallback: SearchOptions | None = None
+    basis: np.ndarray | None = None
 
     @property
     def unadapted(self) -> "System":
@@ -102,8 +111,7 @@ class Speaker(NamedTuple):
 @backend.twin(HostModel)
 def linear_scoring(model: LinearModel) -> Callable[[np.ndarray], Scorer]:
     """A function from rows to their scores: of every state or, on the host, of those that the search asks for."""
-    every = dense.DenseModel(model)
-    return lambda rows: given_scores(every(rows))
+    return DenseModel(model)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,6 +132,8 @@ class System:
       calibration: Turns a word's posterior into a confidence.
       smoothing: The frames of its state's covariance that each component's ML statistics get.
       diagonal_smoothing: The frames of its own diagonal that they get.
+      language: A language model that takes the place of the graph's in the lattices.
+      subspace: A second acoustic model, which rescores the lattices.
     """
 
     front: FrontEnd
@@ -143,6 +153,8 @@ class System:
     calibration: Calibration = Calibration()  # noqa: RUF009
     smoothing: float = 0.0
     diagonal_smoothing: float = 0.0
+    language: NGram | None = None
+    subspace: Subspace | None = None
 
     def replace(self, **changes: object) -> "System":
         """A copy with these fields changed."""
@@ -156,11 +168,18 @@ class System:
     def with_words(self, lexicon: Lexicon) -> "System":
         """The system with further words, or other pronunciations, in its first pass too."""
         adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.with_words(lexicon))
-        return self.replace(dictionary=self.dictionary.extended(lexicon), adaptive=adaptive)
+        language = self.language and ngram.with_words(self.language, lexicon.keys() - self.dictionary.index.keys())
+        return self.replace(dictionary=self.dictionary.extended(lexicon), adaptive=adaptive, language=language)
+
+    def with_language(self, path: PathLike) -> "System":
+        """The system with an ARPA file's model to rescore its lattices."""
+        return self.replace(language=arpa.read_arpa(path, dict.fromkeys(self.dictionary.words[2:], ()), rescoring=True))
 
     def static(self) -> "System":
-        """The system with plain mixtures: nothing varies in time, and only the SAT transform adapts."""
-        return self.replace(trajectory=None, weights=None, splines=None, genders={}, adaptation=None)
+        """The system with plain mixtures: nothing varies in time or rescores, and only the SAT transform adapts."""
+        return self.replace(
+            trajectory=None, weights=None, splines=None, genders={}, adaptation=None, language=None, subspace=None
+        )
 
     @property
     def dimension(self) -> int:
@@ -225,6 +244,7 @@ class System:
         total = static * (1 + len(self.genders)) + self.projection.matrix[: self.dimension].size
         total += sum(x.size for x in self.trajectory.projections.values()) if self.trajectory else 0
         total += self.weights.log_ratios[live].size if self.weights else 0
+        total += self.subspace.background.num_parameters + self.subspace.model.num_parameters if self.subspace else 0
         return total + (self.splines.offsets.size * (1 + (self.splines.scales is not None)) if self.splines else 0)
 
 
@@ -254,3 +274,7 @@ Model = System | Combination
 
 def branches_of(model: Model) -> tuple[System, ...]:
     return model.branches if isinstance(model, Combination) else (model,)
+
+
+def with_branches(model: Model, branches: Sequence[System]) -> Model:
+    return dataclasses.replace(model, branches=tuple(branches)) if isinstance(model, Combination) else branches[0]

@@ -19,6 +19,7 @@ from jaxpmm._src.recogniser import vtln
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning, FrontEnd, FrontOptions
 from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.priors import train_priors
 from jaxpmm._src.runtime import extraction
 from jaxpmm._src.runtime.workspace import Cache
 from jaxpmm._src.training import cluster
@@ -60,22 +61,24 @@ class Context:
         sample = np.asarray(next(iter(self.conditioning.values()))) if self.conditioning else None
         given = 0 if sample is None else sample.shape[1] if sample.ndim == 2 else 1
         front = FrontEnd(features, options, self.corpus.sample_rate, None, external, given)
-        if options.vtln and external:
-            logging.info("  the corpus holds features, not audio, so there is no VTLN")
-        if external or not options.vtln:
+        if external and (options.vtln or options.priors):
+            logging.info("  the corpus holds features, not audio, so there is no VTLN, and there are no priors")
+        if external or not (options.vtln or options.priors):
             return front
 
-        def train_warper(folder: pathlib.Path) -> None:
+        def train_parts(folder: pathlib.Path) -> None:
             speakers = extraction.by_speaker(train)
-            speakers = speakers[:: -(-len(speakers) // _MOST_WARPER_SPEAKERS)]
-            FORMAT.save(folder / "warper.safetensors", vtln.train_warper(list(threads.imap(front.warped, speakers))))
+            warped = list(threads.imap(front.warped, speakers[:: -(-len(speakers) // _MOST_WARPER_SPEAKERS)]))
+            warper = vtln.train_warper(warped) if options.vtln else None
+            priors = train_priors(warped, warper) if options.priors else None
+            FORMAT.save(folder / "parts.safetensors", {"warper": warper, "priors": priors})
 
         with self.stopwatch():
-            inputs, code = (front, self.fingerprints["train"]), (vtln.train_warper, FrontEnd.warped)
+            inputs, code = (front, self.fingerprints["train"]), (vtln.train_warper, train_priors, FrontEnd.warped)
             folder = self.cache.made_by(
-                "vtln", inputs, code, lambda folder: cluster.on_writer(lambda: train_warper(folder))
+                "front", inputs, code, lambda folder: cluster.on_writer(lambda: train_parts(folder))
             )
-        return dataclasses.replace(front, warper=FORMAT.load(folder / "warper.safetensors"))
+        return dataclasses.replace(front, **FORMAT.load(folder / "parts.safetensors"))
 
     @contextlib.contextmanager
     def stopwatch(self) -> Iterator[None]:

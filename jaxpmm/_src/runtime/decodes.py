@@ -21,14 +21,14 @@ def _kinds(model: Model) -> list[type]:
     """The classes of a model's family and of its optional parts, whose code its search runs too."""
     parts: list[object] = []
     for own in branches_of(model):
-        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines
+        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines, own.subspace
         parts += own.adaptive and own.adaptive.transform, own.adaptation and own.adaptation.options
     return [type(part) for part in parts if part is not None]
 
 
-def chunks_of(context: Context, system: System, name: str) -> list[Chunk]:
-    """This process's share of a set, in whole speakers."""
-    return cluster.share(chunked(context.items(system.front, name), whole_speakers=True))
+def chunks_of(context: Context, system: System, name: str, every: int = 1) -> list[Chunk]:
+    """This process's share of a set, or of one in `every` of its utterances, in whole speakers."""
+    return cluster.share(chunked(context.items(system.front, name)[::every], whole_speakers=True))
 
 
 def speech_of(context: Context, name: str, chunk: Chunk) -> Speech:
@@ -102,9 +102,9 @@ class Decoded(NamedTuple):
                 )
 
 
-def decode(context: Context, model: Model, name: str) -> Decoded:
+def decode(context: Context, model: Model, name: str, every: int = 1) -> Decoded:
     branches, finder = branches_of(model), finders.decoding(context.graphs)
-    chunks = chunks_of(context, branches[0], name)
+    chunks = chunks_of(context, branches[0], name, every)
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, model)
@@ -121,6 +121,6 @@ def decode(context: Context, model: Model, name: str) -> Decoded:
         seconds += max(cluster.gather(context.clock() - start))
         cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
 
-    inputs, code = (model, context.graphs.key, context.fingerprints[name]), (*SEARCH, *_kinds(model))
+    inputs, code = (model, context.graphs.key, context.fingerprints[name], every), (*SEARCH, *_kinds(model))
     folder = context.cache.made_by("decode", inputs, code, build)
     return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"))

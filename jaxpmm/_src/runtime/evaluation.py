@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxpmm._src import threads
 from jaxpmm._src.decoding.scorer import Scorer
@@ -21,6 +21,8 @@ from jaxpmm._src.scoring import scoring
 from jaxpmm._src.scoring.calibration import Calibration, normalised_cross_entropy
 from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Item
+
+_FALLBACK_FRAMES = 120_000  # Enough of `dev` to tune the unadapted system, which few speakers need.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +164,8 @@ def evaluate(context: Context, model: Model, sets: Sequence[str], options: Tunin
         if isinstance(model, System):
             model = _tuned(model, decoded, options)
             if model.adaptive:
-                first = _tuned(model.adaptive.first, decodes.decode(context, model.adaptive.first, "dev"), options)
+                first, frames = model.adaptive.first, sum(item.length for item in context.items(model.front, "dev"))
+                first = _tuned(first, decodes.decode(context, first, "dev", 1 + frames // _FALLBACK_FRAMES), options)
                 model = model.replace(adaptive=model.adaptive._replace(fallback=first.search))
         figures["dev"], hypotheses["dev"], judged["dev"] = _score(context, decoded._replace(model=model), "dev")
         model = dataclasses.replace(model, calibration=Calibration.fit(judged["dev"][0], judged["dev"][1] > 0))

@@ -26,15 +26,15 @@ def by_speaker(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
     return list(groups.values())
 
 
+def stamps(source: str) -> list[tuple[int, ...]]:
+    """The size and times of a file, of an archive whose path has an offset, or of the files that a command names."""
+    names = [source] if os.path.exists(source) else [source.rpartition(":")[0], *source.replace("|", " ").split()]
+    found = [os.stat(name.strip("'\"")) for name in names if os.path.isfile(name.strip("'\""))]
+    return [(status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in found]
+
+
 def stamp(utterances: Sequence[Utterance]) -> str:
-    """Changes when the speech does. A file is known by its size and times, not read."""
-
-    def stamps(source: str) -> list[tuple[int, ...]]:
-        # A source is a path, an archive's path with an offset, or a command that names files.
-        names = [source] if os.path.exists(source) else [source.rpartition(":")[0], *source.replace("|", " ").split()]
-        found = [os.stat(name.strip("'\"")) for name in names if os.path.isfile(name.strip("'\""))]
-        return [(status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in found]
-
+    """Changes when the speech does. The files are not read."""
     return FORMAT.digest([str((dataclasses.replace(u, words=None), stamps(u.source))) for u in utterances])
 
 

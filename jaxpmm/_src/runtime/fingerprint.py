@@ -4,8 +4,8 @@ It reads bytecode, so comments, docstrings and layout do not count. From the giv
 every global that they name, within jaxpmm and the user's own files. It cannot know which object a method is called
 on, so it takes that method of every class that it has met. It may thus reach too much, which costs only time.
 
-Every system's scoring names the code of adaptation and of varying parameters, though few systems run it. So those
-packages count only from the step that first names them.
+Every system's scoring names the code of adaptation, subspaces and varying parameters, though few systems run it. So
+those packages count only from the step that first names them.
 """
 
 import dis
@@ -28,7 +28,7 @@ Manifest = dict[str, str]  # A hash for each function and constant, by name.
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _PASSED_IN = (*FORMAT.records.values(), Data, Scratch, Chunk, Item)  # Their methods are called without naming them.
-_OPTIONAL = ("jaxpmm._src.adaptation", "jaxpmm._src.varying")
+_OPTIONAL = ("jaxpmm._src.adaptation", "jaxpmm._src.subspace", "jaxpmm._src.varying")
 _MAKING = ("__init__", "__new__", "__post_init__")
 _OPERATORS = ("__call__", "__add__", "__sub__", "__getitem__", "__setitem__")
 
@@ -73,7 +73,7 @@ class _Walk:
         self._classes = [kind for kind in _PASSED_IN if _package(kind) not in locked]
 
     def _record(self, name: str, text: str) -> None:
-        hashes = {*self.manifest.get(name, "").split(), hashlib.sha256(text.encode()).hexdigest()[:12]}
+        hashes = {*self.manifest.get(name, "").split(), hashlib.sha256(ascii(text).encode()).hexdigest()[:12]}
         self.manifest[name] = " ".join(sorted(hashes))  # Lambdas share a name.
 
     def _function(self, function: types.FunctionType) -> None:

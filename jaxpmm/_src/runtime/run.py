@@ -21,7 +21,7 @@ from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Combination, Model, branches_of
-from jaxpmm._src.runtime import decodes, evaluation, fingerprint, long_recordings, stages, workspace
+from jaxpmm._src.runtime import decodes, evaluation, extraction, fingerprint, long_recordings, stages, workspace
 from jaxpmm._src.runtime.config import Plan, Step, plan_of
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.runtime.stages import Stage
@@ -110,6 +110,7 @@ class Experiment:
                 "genders": step.kind == "gender" and self.context.corpus.genders,
                 "branches": [branch.recipe for branch in branches],
             }
+            needs |= {"file": extraction.stamps(step.options.path)} if step.kind == "language" else {}
             recipe = f"{step.kind}-{FORMAT.digest(keys[-1].recipe, step.options, needs)}"
             code = functools.reduce(operator.or_, (key.code for key in (keys[-1], *branches)))
             code = code | _code(step, fingerprint.unlocked_in(code))

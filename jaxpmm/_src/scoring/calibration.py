@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 from numpy.typing import ArrayLike
 
 _MARGIN = 1e-4  # A pruned lattice gives posteriors of exactly 1, whose log odds would be infinite.

@@ -13,6 +13,7 @@ from jaxpmm._src.discriminative.smoothing import needs_pseudo
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.precision import update
+from jaxpmm._src.precision.conjugate import Superposition
 from jaxpmm._src.recogniser.system import Gendered, System
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.steps.selection import Selection
@@ -38,6 +39,8 @@ class EbwOptions(lattice_pass.CriterionOptions):
       basis: Whether to update the basis too, from full statistics.
       weight_tau: The frames of the prior that each state's mixture weights get.
       floor: The variance floor, as a fraction of the mean covariance.
+      search_steps: If positive, the conjugate-gradient steps of a family that needs them, in the place of its own
+        `iterations`. An update moves little, so one is nearly as good.
     """
 
     tau: float = 50.0
@@ -50,6 +53,7 @@ class EbwOptions(lattice_pass.CriterionOptions):
     basis: bool = False
     weight_tau: float = 100.0
     floor: float = 0.1
+    search_steps: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,7 +101,11 @@ def ebw_iteration(
         {"numerator": damped, "denominator": denominator, "prior": prior},
         {"tau": options.tau, "e": options.e},
     )
+    family = gaussians.family
+    if options.search_steps > 0 and isinstance(family, Superposition):
+        gaussians = dataclasses.replace(gaussians, family=dataclasses.replace(family, iterations=options.search_steps))
     gaussians, info = sharding.by_component(ebw.ebw_update, gaussians, stats, options.basis, floor=floor, **settings)
+    gaussians = dataclasses.replace(gaussians, family=family)
     counts = numerator.count, denominator.count, prior_counts
     log_weights = ebw.ebw_weights(
         mixtures.log_weights, mixtures.states, mixtures.num_states, *counts, options.weight_tau

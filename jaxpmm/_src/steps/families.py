@@ -9,7 +9,7 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src.arrays import padded
-from jaxpmm._src.errors import require_positive
+from jaxpmm._src.errors import InputError, require_positive
 from jaxpmm._src.gaussians import splitting
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.stats import Stats
@@ -63,6 +63,14 @@ class SingleOptions(growth.GrowthOptions):
 
     iterations: int = 4
     realign_every: int = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class MixUpOptions(growth.GrowthOptions):
+    """More Gaussians in the parent's states and family, by ML. fMPE and pMPE are kept (Sim, 2006, section 9.2.5)."""
+
+    iterations: int = 8
+    realign_every: int = 4
 
 
 def _matching_size(system: System, kind: Family, extra: int, bases: int) -> int:
@@ -129,4 +137,12 @@ def family(system: System, data: Data, options: FamilyOptions) -> tuple[System, 
 def single(system: System, data: Data, options: SingleOptions) -> tuple[System, Report]:
     system = growth.start_single(system.static(), data, options.floor)
     system, data, report = growth.grow(system, data.replace(origin=""), Report(), options, options.gaussians)
+    return system, report.leaving(alignment.realigned(system, data))
+
+
+def mix_up(system: System, data: Data, options: MixUpOptions) -> tuple[System, Report]:
+    if system.splines:
+        raise InputError("splines belong to their Gaussians: mix up before adding them")
+    system, smoothing = system.static().replace(trajectory=system.trajectory), system.diagonal_smoothing
+    system, data, report = growth.grow(system, data, Report(), options, options.total(data.num_frames), None, smoothing)
     return system, report.leaving(alignment.realigned(system, data))

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxpmm._src.errors import require_positive
 from jaxpmm._src.features.context import delta_matrix

@@ -53,6 +53,9 @@ class GrowthOptions:
         require_one_of("training", self.training, ("viterbi", "baum_welch"))
         require_positive(self, "iterations", "realign_every", "max_components", "floor")
 
+    def total(self, frames: int) -> int:
+        return self.gaussians or scaled_to_data(15_000, frames, 0.75, 95)
+
 
 def scaled_to_data(at_four_hours: int, frames: int, power: float, least_frames: int) -> int:
     """A size that grows as a `power` of the data, but leaves at least `least_frames` for each unit."""
@@ -87,13 +90,19 @@ def split_to(system: System, data: Data, counts: np.ndarray, total: int, options
 
 
 def grow(
-    system: System, data: Data, report: Report, options: GrowthOptions, total: int, before: Hook | None = None
+    system: System,
+    data: Data,
+    report: Report,
+    options: GrowthOptions,
+    total: int,
+    before: Hook | None = None,
+    diagonal_smoothing: float = 0.0,
 ) -> tuple[System, Data, Report]:
     """Trains up to `total` Gaussians, calling `before` ahead of each iteration. The caller realigns at the end."""
     start = system.num_gaussians
     total, growing = max(total, start), max(1, options.iterations * 3 // 4)
     mixtures = splitting.resize(system.mixtures, total)
-    system = system.replace(mixtures=mixtures, smoothing=options.smoothing, diagonal_smoothing=0.0)
+    system = system.replace(mixtures=mixtures, smoothing=options.smoothing, diagonal_smoothing=diagonal_smoothing)
     for i in range(options.iterations):
         if i % options.realign_every == options.realign_every - 1:
             data = (alignment.realigned if options.training == "viterbi" else alignment.softly_aligned)(system, data)

@@ -12,6 +12,7 @@ from jaxpmm._src.steps import (
     flat_start,
     retraining,
     sat,
+    subspace,
     tied_states,
     time_varying,
     variable_parameters,
@@ -28,6 +29,23 @@ class ConsensusOptions:
 @dataclasses.dataclass(frozen=True)
 class HomophoneOptions:
     """Where the language model cannot choose between homophones, takes the commoner in the training transcripts."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LanguageOptions:
+    """A further language model, which may be far too large for a graph, rescores the lattices of the last pass.
+
+    Attributes:
+      path: Its ARPA file. The system keeps the n-grams of its own words.
+    """
+
+    path: str = ""
+
+
+def language(system: System, data: Data, options: LanguageOptions) -> tuple[System, Report]:
+    if not options.path:
+        raise InputError('a step of kind "language" needs the `path` of an ARPA file')
+    return system.with_language(options.path), Report()
 
 
 def consensus(system: System, data: Data, _: ConsensusOptions) -> tuple[System, Report]:
@@ -82,6 +100,7 @@ KINDS = {
     "perturb": Kind(retraining.PerturbOptions, retraining.perturb),
     "family": Kind(families.FamilyOptions, families.family),
     "single": Kind(families.SingleOptions, families.single),
+    "mix_up": Kind(families.MixUpOptions, families.mix_up),
     "discriminative": Kind(discriminative.EbwOptions, discriminative.discriminative),
     "gender": Kind(discriminative.GenderOptions, discriminative.gender_dependent),
     "sat": Kind(sat.SatOptions, sat.sat),
@@ -89,7 +108,9 @@ KINDS = {
     "trajectory": Kind(time_varying.TrajectoryTrainingOptions, time_varying.trajectories),
     "weights": Kind(time_varying.WeightOptions, time_varying.varying_weights),
     "splines": Kind(variable_parameters.SplineOptions, variable_parameters.variable_parameters),
+    "subspace": Kind(subspace.SubspaceOptions, subspace.subspace),
     "consensus": Kind(ConsensusOptions, consensus),
+    "language": Kind(LanguageOptions, language),
     "combination": Kind(CombinationOptions, None),
 }
 BUILT_IN = tuple(KINDS)

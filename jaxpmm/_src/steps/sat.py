@@ -9,6 +9,7 @@ from absl import logging
 from jaxpmm._src import threads
 from jaxpmm._src.adaptation import speakers as cmllr
 from jaxpmm._src.adaptation.backoff import TransformOptions
+from jaxpmm._src.adaptation.basis import basis_of
 from jaxpmm._src.adaptation.regression import RegressionTree, build_regression_tree
 from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.errors import InputError, require_positive
@@ -135,8 +136,9 @@ def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report
         report = report.after(iteration)
     system, report = tied_states.concluded(system, data, report, options)
     first = parent.adaptive.first if parent.adaptive else parent
+    basis = basis_of(np.array(list(data.transforms.values()))) if options.passes.clip_tau > 0 else None
     system = system.replace(
-        adaptive=Adaptive(first, system.mixtures, options.transform, options.approximate, options.passes)
+        adaptive=Adaptive(first, system.mixtures, options.transform, options.approximate, options.passes, None, basis)
     )
     return _moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report
 

@@ -53,9 +53,6 @@ class TreeOptions(growth.GrowthOptions):
         if self.reach not in (0, 1, 2):
             raise InputError(f"reach must be 0, 1 or 2, not {self.reach}")
 
-    def total(self, frames: int) -> int:
-        return self.gaussians or growth.scaled_to_data(15_000, frames, 0.75, 95)
-
 
 @dataclasses.dataclass(frozen=True)
 class ProjectionOptions(TreeOptions):

@@ -1,5 +1,6 @@
 """Aligning the training transcripts: by Viterbi or by forward-backward, in JAX or by beam search on the host."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxpmm._src.arrays import padded
 from jaxpmm._src.decoding import baum_welch
 from jaxpmm._src.decoding.baum_welch import Occupancies
 from jaxpmm._src.decoding.decoder import ALIGNMENT_SCALE, Decoder
+from jaxpmm._src.decoding.dense import DenseModel
 from jaxpmm._src.decoding.scorer import Scorer, all_scores
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.graphs import trellis
@@ -29,7 +31,24 @@ Scoring = Callable[[np.ndarray], Scorer]
 Path = tuple[np.ndarray, np.ndarray]  # The labels and the durations of its segments.
 
 _LONGEST = 8192  # Frames. A trellis grows as the square of an utterance, so a longer one needs the beam.
-_viterbi, _forward_backward = (jax.jit(jax.vmap(f)) for f in (recursions.viterbi, recursions.forward_backward))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _batched(recursion: Callable[..., Any], graphs: recursions.Graph, scores: np.ndarray, lengths: np.ndarray) -> Any:
+    return jax.vmap(recursion)(graphs, scores.swapaxes(1, 2), lengths)
+
+
+def _node_scores(score: Scoring, rows: Sequence[np.ndarray], states: np.ndarray) -> np.ndarray:
+    """[B, N, T] for nodes of `states` [B, N], and the rows of up to B utterances."""
+    (distinct, places), joined = np.unique(states, return_inverse=True), np.concatenate(rows)
+    found = (
+        score.of_states(joined, distinct) if isinstance(score, DenseModel) else all_scores(score(joined)).T[distinct]
+    )
+    offsets = ragged.offsets_of([len(own) for own in rows])
+    scores = np.zeros((*states.shape, trellis.power_of_two(max(map(len, rows)), trellis.LEAST_FRAMES)), np.float32)
+    for out, own, start, stop in zip(scores, places.reshape(states.shape), offsets, offsets[1:]):
+        out[:, : stop - start] = found[own, start:stop]
+    return scores
 
 
 def _recursed(
@@ -44,11 +63,9 @@ def _recursed(
 
     def one(batch: tuple[np.ndarray, np.ndarray, recursions.Graph]) -> list[tuple[int, np.ndarray, Any]]:
         numbers, labels, graphs = batch
-        lengths = np.array([len(rows[i]) for i in numbers])
-        parts = np.split(all_scores(score(np.concatenate([rows[i] for i in numbers]))), lengths.cumsum()[:-1])
-        size = trellis.power_of_two(lengths.max(), trellis.LEAST_FRAMES)
-        scores = np.stack([padded(part[:, own // KINDS], size) for part, own in zip(parts, labels)])
-        found = jax.device_get(recursion(graphs, padded(scores, len(labels)), padded(lengths, len(labels))))
+        own = [rows[i] for i in numbers]
+        lengths = padded(np.array([len(x) for x in own]), len(labels))
+        found = jax.device_get(_batched(recursion, graphs, _node_scores(score, own, labels // KINDS), lengths))
         return [(i, labels[k], [part[k] for part in found]) for k, i in enumerate(numbers)]
 
     order = np.argsort([len(own) for own in rows], kind="stable")
@@ -68,7 +85,7 @@ def best_paths(system: System, graph: Graph, score: Scoring, rows: Sequence[np.n
     if max(map(len, rows)) > _LONGEST:
         return _paths_on_host(system, graph, score, rows)
     found: list[Path | None] = [None] * len(rows)
-    for i, labels, (best, nodes) in _recursed(_viterbi, system, graph, 1 / ALIGNMENT_SCALE, score, rows):
+    for i, labels, (best, nodes) in _recursed(recursions.viterbi, system, graph, 1 / ALIGNMENT_SCALE, score, rows):
         if np.isfinite(best):
             starts = np.flatnonzero(np.diff(nodes[: len(rows[i])], prepend=-1))
             found[i] = labels[nodes[starts]], np.diff(starts, append=len(rows[i])).astype(np.int32)
@@ -91,7 +108,7 @@ def state_occupancies(
     if max(map(len, rows)) > _LONGEST:
         return _occupancies_on_host(system, graph, score, rows)
     found: list[Occupancies | None] = [None] * len(rows)
-    for i, labels, (total, occupancy, arcs) in _recursed(_forward_backward, system, graph, 1.0, score, rows):
+    for i, labels, (total, occupancy, arcs) in _recursed(recursions.forward_backward, system, graph, 1.0, score, rows):
         if np.isfinite(total):
             frames, nodes = np.nonzero(occupancy > baum_welch.NEGLIGIBLE)
             pairs = Pairs(frames.astype(np.int32), labels[nodes] // KINDS, occupancy[frames, nodes])

@@ -44,7 +44,8 @@ class CriterionOptions:
         It runs on the host.
       scoring: The back end of the passes over the lattices: "jax", "host", or "auto" for the config's.
       held_out: If above 1, speakers are dealt into this many folds, and each fold's lattices are scored
-        without what ML training learnt from that fold. They then show the errors made on new speakers.
+        without what ML training learnt from that fold, so that their errors are more like a new speaker's.
+        Discriminative training still sees every fold, and the logged criterion is a training figure.
       negligible: Pairs of less weight are dropped.
       iterations: Updates.
       select_on_dev: Whether to keep the update with the fewest errors on `dev`, and not the last.
@@ -130,7 +131,7 @@ def lattices_for(system: System, data: Data, options: CriterionOptions) -> Latti
     return Lattices(shelf, options, options.build(), *competitors.deal(system, data, options.held_out))
 
 
-def _offsets(system: System, data: Data, lattices: Lattices) -> list[np.ndarray]:
+def fold_offsets(system: System, data: Data, lattices: Lattices) -> list[np.ndarray]:
     """What leaving out each fold does to the ML parameters, in the form that the model now has."""
 
     def make() -> list[np.ndarray]:
@@ -149,7 +150,7 @@ def _weigh_on_host(system: System, data: Data, lattices: Lattices, full: bool | 
         scorings, rows = [system.scoring()] * max(len(lattices.held_out), 1), rows_of(system, data)
     else:
         model, rows = scored(system, data)
-        offsets = _offsets(system, data, lattices)
+        offsets = fold_offsets(system, data, lattices)
         scorings = [HostModel(dataclasses.replace(model, parameters=model.parameters + x)) for x in offsets]
 
     def one(job: tuple[int, np.ndarray, tuple[Lattice, Lattice]]) -> tuple[Pairs, tuple[float, float]]:
@@ -219,7 +220,7 @@ def weigh_lattices(system: System, data: Data, lattices: Lattices, full: bool | 
         rows = rows_of(system, data)
     else:
         model, rows = scored(system, data)
-        offsets, members = _offsets(system, data, lattices), model.members()
+        offsets, members = fold_offsets(system, data, lattices), model.members()
     if full is not None:
         what, read = ml.observer(system, model, full, needs_pseudo(system.mixtures.gaussians.family), gradient=True)
     length = bucket(int(max(chunk.lengths.sum() for chunk in data.chunks)))

@@ -1,0 +1,1 @@
+"""Subspace Gaussian mixtures: shared full covariances, and one short vector for each state."""
