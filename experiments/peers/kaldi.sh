@@ -5,7 +5,7 @@
 #
 # CORPUS has train, dev, test, lexicon.txt and trigram.arpa.gz. The model size, the iteration, the language-model weight
 # and the insertion penalty are chosen on dev. Only then is test decoded, by the system that is lowest on dev.
-# WORKDIR/best/ and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
+# WORKDIR/SYSTEM/, WORKDIR/best/ and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
@@ -158,6 +158,9 @@ decode() {
   fi
   "steps/$script.sh" --nj "$jobs" --skip-scoring true "${options[@]}" "exp/$sat/graph" "data/$2" "exp/$1/decode_$2"
   if [ "$2" = dev ]; then tune "exp/$1/decode_dev"; fi
+  local weight penalty
+  read -r _ weight penalty < "exp/$1/decode_dev/tuned"
+  mkdir -p "$1" && words "exp/$1/decode_$2" "$weight" "$penalty" > "$1/$2.hyp"
 }
 
 # ranking SYSTEM... prints "WER WEIGHT PENALTY SYSTEM" lines for dev.
@@ -177,15 +180,14 @@ stage "${sat}_mmi" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sa
 stage "${sat}_mmi_iteration" choose_iteration "${sat}_mmi" 1 2 3 4
 stage "${sat}_fmmi" fmmi
 stage "${sat}_fmmi_iteration" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
-for system in "${sat}_mmi" "${sat}_fmmi"; do
-  systems+=("$system")
-  stage "${system}_dev" decode "$system" dev
-done
+# The better of the two on the rescored lattices is decoded in full.
+read -r _ _ system < <(for system in "${sat}"_{mmi,fmmi}; do echo "$(cat "exp/$system/chosen") $system"; done | lowest)
+systems+=("$system")
+stage "${system}_dev" decode "$system" dev
 echo "dev WER, weight, penalty, system:"
 ranking "${systems[@]}"
 
-read -r _ weight penalty best < <(ranking "${systems[@]}" | lowest)
+read -r _ _ _ best < <(ranking "${systems[@]}" | lowest)
 for system in $(printf '%s\n' "$sat" "$best" | uniq); do stage "${system}_test" decode "$system" test; done
-mkdir -p best
-for set in dev test; do words "exp/$best/decode_$set" "$weight" "$penalty" > "best/$set.hyp" 2> /dev/null; done
+ln -sfn "$best" best
 echo "Kaldi's best is $best: test WER $(wer test < best/test.hyp 2> /dev/null)"
