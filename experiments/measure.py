@@ -8,8 +8,6 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-KALDI_GFLOPS = 150.0  # The rate of the machine on which Kaldi's times were taken.
-
 
 class Finished(NamedTuple):
     output: str
@@ -20,8 +18,13 @@ class Finished(NamedTuple):
 
 def command(words: Sequence[object], environment: dict[str, str] | None = None) -> Finished:
     """Runs `jaxpmm` with these words, which must succeed."""
+    return program([sys.executable, "-m", "jaxpmm", *words], environment)
+
+
+def program(words: Sequence[object], environment: dict[str, str] | None = None) -> Finished:
+    """Runs a program, which must succeed. The peak is that of its largest process."""
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
-        start, arguments = time.perf_counter(), [sys.executable, "-m", "jaxpmm", *map(str, words)]
+        start, arguments = time.perf_counter(), [str(word) for word in words]
         process = subprocess.Popen(arguments, stdout=output, stderr=log, env=os.environ | (environment or {}))
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode, seconds = status, time.perf_counter() - start

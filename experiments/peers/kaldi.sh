@@ -4,13 +4,15 @@
 #   kaldi.sh CORPUS WORKDIR [LEAVES:GAUSSIANS...]
 #
 # CORPUS has train, dev, test, lexicon.txt and trigram.arpa.gz. The model size, the iteration, the language-model weight
-# and the insertion penalty are chosen on dev. Only then is test decoded, by the system that is lowest on dev.
-# WORKDIR/SYSTEM/, WORKDIR/best/ and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
+# and the insertion penalty are chosen on dev. GOAL says which system then decodes test: sat, mmi, or by default best,
+# the one that is lowest on dev. WORKDIR/GOAL links to that system's folder. The systems' folders and WORKDIR/references/
+# are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
 set -euo pipefail
-[ $# -ge 2 ] || { sed -n '2,11s/^# \?//p' "$0" >&2; exit 2; }
+goal=${GOAL:-best}
+[[ $# -ge 2 && $goal =~ ^(sat|mmi|best)$ ]] || { sed -n '2,12s/^# \?//p' "$0" >&2; exit 2; }
 corpus=$(realpath "$1") sizes=("${@:3}") jobs=${JOBS:-2}
 [ ${#sizes[@]} -gt 0 ] || sizes=(2500:15000 4200:40000)
 mkdir -p "$2"/{conf,done,references} && cd "$2"
@@ -19,16 +21,16 @@ echo 'export LC_ALL=C OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 . ./path.sh
 echo --use-energy=false > conf/mfcc.conf
 
-# stage NAME COMMAND...
+# stage NAME COMMAND... leaves its seconds in done/NAME: by the clock, then of the processor in user and in system mode.
 stage() {
-  local start=$SECONDS
+  local TIMEFORMAT='%1R %1U %1S'
   if [ ! -e "done/$1" ]; then
     trap "echo '$1 failed: see $PWD/done/$1.log' >&3" EXIT
-    "${@:2}" > "done/$1.log" 2>&1 < /dev/null
+    { time "${@:2}" > "done/$1.log" 2>&1 < /dev/null; } 2> "done/$1.part"
     trap - EXIT
-    echo $((SECONDS - start)) > "done/$1"
+    mv "done/$1.part" "done/$1"
   fi
-  echo "$1: $(cat "done/$1") s"
+  echo "$1: $(cut -d' ' -f1 "done/$1") s"
 }
 exec 3>&2
 
@@ -175,19 +177,25 @@ for size in "${sizes[@]}"; do
 done
 read -r _ _ _ sat < <(ranking "${systems[@]}" | lowest)
 
-stage "${sat}_lattices" lattices
-stage "${sat}_mmi" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,lattices,mmi}
-stage "${sat}_mmi_iteration" choose_iteration "${sat}_mmi" 1 2 3 4
-stage "${sat}_fmmi" fmmi
-stage "${sat}_fmmi_iteration" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
-# The better of the two on the rescored lattices is decoded in full.
-read -r _ _ system < <(for system in "${sat}"_{mmi,fmmi}; do echo "$(cat "exp/$system/chosen") $system"; done | lowest)
-systems+=("$system")
-stage "${system}_dev" decode "$system" dev
+if [ "$goal" != sat ]; then
+  stage "${sat}_lattices" lattices
+  system=${sat}_mmi
+  stage "$system" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,lattices,mmi}
+  stage "${system}_iteration" choose_iteration "$system" 1 2 3 4
+  if [ "$goal" = best ]; then
+    stage "${sat}_fmmi" fmmi
+    stage "${sat}_fmmi_iteration" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
+    # The better of the two on the rescored lattices is decoded in full.
+    read -r _ _ system < <(for system in "${sat}"_{mmi,fmmi}; do echo "$(cat "exp/$system/chosen") $system"; done | lowest)
+  fi
+  systems+=("$system")
+  stage "${system}_dev" decode "$system" dev
+fi
 echo "dev WER, weight, penalty, system:"
 ranking "${systems[@]}"
 
-read -r _ _ _ best < <(ranking "${systems[@]}" | lowest)
-for system in $(printf '%s\n' "$sat" "$best" | uniq); do stage "${system}_test" decode "$system" test; done
-ln -sfn "$best" best
-echo "Kaldi's best is $best: test WER $(wer test < best/test.hyp 2> /dev/null)"
+read -r _ _ _ chosen < <(ranking "${systems[@]}" | lowest)
+if [ "$goal" = mmi ]; then chosen=${sat}_mmi; fi
+for system in $(printf '%s\n' "$sat" "$chosen" | uniq); do stage "${system}_test" decode "$system" test; done
+ln -sfn "$chosen" "$goal"
+echo "$goal is $chosen: test WER $(wer test < "$goal/test.hyp" 2> /dev/null)"
