@@ -4,9 +4,9 @@
 #   kaldi.sh CORPUS WORKDIR [LEAVES:GAUSSIANS...]
 #
 # CORPUS has train, dev, test, lexicon.txt and trigram.arpa.gz. The model size, the iteration, the language-model weight
-# and the insertion penalty are chosen on dev. GOAL says which system then decodes test: sat, mmi, or by default best,
-# the one that is lowest on dev. WORKDIR/GOAL links to that system's folder. The systems' folders and WORKDIR/references/
-# are laid out as jaxpmm's are, for `python -m experiments.compare`.
+# and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices. GOAL says which system
+# then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to that system's folder.
+# The systems' folders and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
@@ -131,11 +131,19 @@ wer() { compute-wer --text --mode=all "ark:data/$1/text" ark:- | awk '/^%WER/ {p
 # tune FOLDER leaves "WER WEIGHT PENALTY" in FOLDER/tuned.
 tune() {
   for weight in 9 11 13 15 17 19; do
-    for penalty in 0.0 0.5 1.0; do echo "$(words "$1" $weight $penalty | wer dev) $weight $penalty"; done
+    for penalty in 0.0 0.5 1.0 1.5 2.0; do echo "$(words "$1" $weight $penalty | wer dev) $weight $penalty"; done
   done | lowest > "$1/tuned"
 }
 
-# Rescores the SAT model's lattices of dev with each iteration of exp/SYSTEM, and leaves "WER ITERATION" in its `chosen`.
+# hypotheses SYSTEM SET writes the best paths under the weight and penalty that were chosen on dev.
+hypotheses() {
+  local weight penalty
+  read -r _ weight penalty < "exp/$1/decode_dev/tuned"
+  mkdir -p "$1" && words "exp/$1/decode_$2" "$weight" "$penalty" > "$1/$2.hyp"
+}
+
+# Rescores the SAT model's lattices of dev with each iteration of exp/SYSTEM. Leaves "WER ITERATION" in its `chosen`,
+# and makes that iteration's lattices its `decode_dev`.
 choose_iteration() {
   local model=exp/$1 base=exp/$sat/decode_dev
   adapted dev "$base" > "$model/dev.ark"
@@ -149,6 +157,8 @@ choose_iteration() {
     tune "$out"
     echo "$(cut -d' ' -f1 "$out/tuned") $iteration"
   done | lowest > "$model/chosen"
+  ln -sfn "rescore_$(cut -d' ' -f2 "$model/chosen")" "$model/decode_dev"
+  hypotheses "$1" dev
 }
 
 # decode SYSTEM SET is a full decode. The discriminative systems read the SAT model's transforms.
@@ -160,9 +170,7 @@ decode() {
   fi
   "steps/$script.sh" --nj "$jobs" --skip-scoring true "${options[@]}" "exp/$sat/graph" "data/$2" "exp/$1/decode_$2"
   if [ "$2" = dev ]; then tune "exp/$1/decode_dev"; fi
-  local weight penalty
-  read -r _ weight penalty < "exp/$1/decode_dev/tuned"
-  mkdir -p "$1" && words "exp/$1/decode_$2" "$weight" "$penalty" > "$1/$2.hyp"
+  hypotheses "$1" "$2"
 }
 
 # ranking SYSTEM... prints "WER WEIGHT PENALTY SYSTEM" lines for dev.
@@ -179,17 +187,14 @@ read -r _ _ _ sat < <(ranking "${systems[@]}" | lowest)
 
 if [ "$goal" != sat ]; then
   stage "${sat}_lattices" lattices
-  system=${sat}_mmi
-  stage "$system" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,lattices,mmi}
-  stage "${system}_iteration" choose_iteration "$system" 1 2 3 4
-  if [ "$goal" = best ]; then
-    stage "${sat}_fmmi" fmmi
-    stage "${sat}_fmmi_iteration" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
-    # The better of the two on the rescored lattices is decoded in full.
-    read -r _ _ system < <(for system in "${sat}"_{mmi,fmmi}; do echo "$(cat "exp/$system/chosen") $system"; done | lowest)
-  fi
-  systems+=("$system")
-  stage "${system}_dev" decode "$system" dev
+  stage "${sat}_mmi" steps/train_mmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,lattices,mmi}
+  stage "${sat}_mmi_dev" choose_iteration "${sat}_mmi" 1 2 3 4
+  systems+=("${sat}_mmi")
+fi
+if [ "$goal" = best ]; then
+  stage "${sat}_fmmi" fmmi
+  stage "${sat}_fmmi_dev" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
+  systems+=("${sat}_fmmi")
 fi
 echo "dev WER, weight, penalty, system:"
 ranking "${systems[@]}"
