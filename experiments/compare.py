@@ -3,7 +3,7 @@
     python -m experiments.compare --set=test WORKDIR/BASELINE WORKDIR/SYSTEM...
 
 The systems may be in different work folders, such as those of a sweep's points or of `peers/kaldi.sh`. In place of a
-folder, give a record of each speaker's errors, such as those in `peers/recorded`. `--record=FILE` writes the baseline's.
+folder, give a record of each speaker's errors, as in `peers/recorded`. `--record=FILE` writes the baseline's.
 """
 
 import json
