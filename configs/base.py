@@ -77,6 +77,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
     config.weights = step("weights")
     config.subspace = step("subspace")
+    config.cascade = step("cascade")
     config.consensus = step("consensus")
     config.language = step("language")
 
@@ -137,6 +138,7 @@ def get_config() -> ConfigDict:
     systems.hlda_mllr = system("hlda", "mllr")
     systems.hlda_sat_mllr = system("hlda_sat", "mllr")
     systems.hlda_sat_subspace = system("hlda_sat", "subspace")
+    systems.hlda_sat_cascade = system("hlda_sat", "cascade")
     systems.hlda_map = system("hlda", "map")
     systems.hlda_mpe_map = system("hlda_mpe", "mpe_map")
     systems.hlda_weights = system("hlda", "weights")

@@ -191,6 +191,15 @@ def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_wo
     assert (tmp_path / "variant" / "test.hyp").read_text() != (tmp_path / "plain" / "test.hyp").read_text()
 
 
+def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab, tmp_path):
+    sizes = {"layers": 2, "width": 32, "mixtures": 6, "centroids": 3, "subspace": 2, "dimension": 12, "batch": 8}
+    config = extended(lab, "variant", "plain", [step("cascade", epochs=12.0, learning_rate=0.01, **sizes)])
+    config.systems.plain = system("hlda_sat", "single")
+    outcome = Outcome(lab, tmp_path, "variant", config)
+    curve = outcome.own["curves"]["criterion"]
+    assert curve[-1] > curve[0] + 1 and outcome.saved > 0.1
+
+
 def test_a_clip_is_adapted_to_by_the_basis_and_voices_are_told_apart(after, lab, tmp_path):
     outcome = after(
         "hlda", step("sat", passes={"clip_tau": 1000.0, "min_frames": 30.0}, transform_iterations=(), **TREE)

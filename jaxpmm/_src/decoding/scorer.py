@@ -5,7 +5,7 @@ scored for the next 16 frames, which it will usually need too; a state outside t
 nothing. Scores that JAX has already computed in full, on an accelerator say, can stand in instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -33,6 +33,9 @@ class Scorer(NamedTuple):
       first: [S + 1], each state's rows of `parameters`.
       groups: [S], which feature vector each state reads.
       length: The number of frames.
+      stream: [tiles, E, TILE], the features of a second stream. E is a multiple of 4.
+      stream_parameters: [S, E + 1]: a state's parameters in it, then the weight of its first score. With no rows,
+        there is no second stream.
     """
 
     features: np.ndarray
@@ -40,6 +43,8 @@ class Scorer(NamedTuple):
     first: np.ndarray
     groups: np.ndarray
     length: int
+    stream: np.ndarray = np.zeros((0, 0, TILE), np.float32)
+    stream_parameters: np.ndarray = np.zeros((0, 1), np.float32)
 
     @classmethod
     def given(cls, scores: np.ndarray, length: int) -> "Scorer":
@@ -54,10 +59,21 @@ def tiles_of(frames: np.ndarray) -> list[np.ndarray]:
     return tiles[:-1] + [tile.take(np.arange(TILE), 0, mode="clip") for tile in tiles[-1:]]
 
 
+def _by_tile(values: np.ndarray) -> np.ndarray:
+    """[T, N] as [tiles, N, TILE]."""
+    return np.array([tile.T for tile in tiles_of(values)], np.float32, order="C").reshape(-1, values.shape[1], TILE)
+
+
 def given_scores(scores: np.ndarray) -> Scorer:
     """Wraps log-likelihoods [T, S]."""
-    tiles = np.array([tile.T for tile in tiles_of(scores)], np.float32, order="C")
-    return Scorer.given(tiles.reshape(-1, scores.shape[1], TILE), len(scores))
+    return Scorer.given(_by_tile(scores), len(scores))
+
+
+def with_stream(parameters: np.ndarray, weight: float) -> Callable[[Scorer, np.ndarray], Scorer]:
+    """Gives a scorer a second stream of features [T, E]: `weight * score + features @ parameters.T`."""
+    spare = (0, 0), (0, -parameters.shape[1] % 4)
+    rows = np.column_stack([np.pad(parameters, spare), np.full(len(parameters), weight)]).astype(np.float32, order="C")
+    return lambda scorer, features: scorer._replace(stream=_by_tile(np.pad(features, spare)), stream_parameters=rows)
 
 
 @jax.jit
@@ -100,15 +116,22 @@ def new_windows(scorer: Scorer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
-def fill_window(scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray) -> int:
-    """Scores `state` on LANES frames that include `frame`, and returns the first of them."""
-    features, theta = scorer.features, scorer.parameters
-    tile, size = frame // TILE, features.shape[2]
-    column = min(frame - tile * TILE, TILE - LANES)
-    origin = (tile * features.shape[1] + scorer.groups[state]) * size * TILE + column
-    if len(theta) == 0:
-        vectors.store(windows, state * LANES, vectors.load(features, origin + state * TILE))
-        return tile * TILE + column
+def _add_stream(scorer: Scorer, state: int, tile: int, column: int, windows: np.ndarray) -> None:
+    features, theta, size = scorer.stream, scorer.stream_parameters, scorer.stream.shape[1]
+    origin, row = tile * size * TILE + column, state * (size + 1)
+    sum0 = vectors.multiply_add(theta, row + size, vectors.load(windows, state * LANES), vectors.zeros())
+    sum1 = sum2 = sum3 = vectors.zeros()
+    for f in range(0, size, 4):
+        sum0 = vectors.multiply_add(theta, row + f, vectors.load(features, origin + f * TILE), sum0)
+        sum1 = vectors.multiply_add(theta, row + f + 1, vectors.load(features, origin + (f + 1) * TILE), sum1)
+        sum2 = vectors.multiply_add(theta, row + f + 2, vectors.load(features, origin + (f + 2) * TILE), sum2)
+        sum3 = vectors.multiply_add(theta, row + f + 3, vectors.load(features, origin + (f + 3) * TILE), sum3)
+    vectors.store(windows, state * LANES, vectors.add(vectors.add(sum0, sum1), vectors.add(sum2, sum3)))
+
+
+@numba.njit(cache=True, nogil=True, _nrt=False)
+def _mix(scorer: Scorer, state: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
+    features, theta, size = scorer.features, scorer.parameters, scorer.features.shape[2]
     first, last = scorer.first[state], scorer.first[state + 1] - 1
     for m in range(first, last + 1, 4):
         # Four independent sums keep the multiply-add units busy.
@@ -131,6 +154,20 @@ def fill_window(scorer: Scorer, state: int, frame: int, windows: np.ndarray, scr
     for k in range(last + 1 - first):
         total = vectors.add_exp(total, vectors.load(scratch, k * LANES), peak)
     vectors.store(windows, state * LANES, vectors.add_log(peak, total))
+
+
+@numba.njit(cache=True, nogil=True, _nrt=False)
+def fill_window(scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray) -> int:
+    """Scores `state` on LANES frames that include `frame`, and returns the first of them."""
+    features, tile = scorer.features, frame // TILE
+    column = min(frame - tile * TILE, TILE - LANES)
+    origin = (tile * features.shape[1] + scorer.groups[state]) * features.shape[2] * TILE + column
+    if len(scorer.parameters):
+        _mix(scorer, state, origin, windows, scratch)
+    else:
+        vectors.store(windows, state * LANES, vectors.load(features, origin + state * TILE))
+    if len(scorer.stream_parameters):
+        _add_stream(scorer, state, tile, column, windows)
     return tile * TILE + column
 
 

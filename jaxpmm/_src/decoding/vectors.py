@@ -88,6 +88,11 @@ def multiply_add(_: Any, array: Any, index: Any, x: Any, total: Any) -> Any:
 
 
 @intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fadd(*arguments)
+
+
+@intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: _larger(builder, *arguments)
 

@@ -32,6 +32,7 @@ from jaxpmm._src.recogniser.vtln import Warper
 from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.subspace.model import Tied
 from jaxpmm._src.subspace.passes import Subspace
+from jaxpmm._src.varying.cascade import Cascade, Layer, Stream
 from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
 from jaxpmm._src.varying.splines import Splines
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
@@ -47,6 +48,8 @@ FORMAT = storage.Format(
         "adaptive": system.Adaptive,
         "alignment": Alignment,
         "calibration": Calibration,
+        "cascade": Cascade,
+        "cascade_layer": Layer,
         "centroids": Centroids,
         "combination": system.Combination,
         "context_stats": ContextStats,
@@ -73,6 +76,7 @@ FORMAT = storage.Format(
         "speaker": system.Speaker,
         "speaker_transforms": SpeakerTransforms,
         "splines": Splines,
+        "stream": Stream,
         "subspace": Subspace,
         "system": system.System,
         "tied": Tied,

@@ -16,7 +16,7 @@ from jaxpmm._src.data import arpa, ngram
 from jaxpmm._src.data.types import Lexicon, NGram, PathLike
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.dense import DenseModel
-from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores
+from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores, with_stream
 from jaxpmm._src.errors import require_one_of
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
@@ -28,6 +28,7 @@ from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.subspace.passes import Subspace
 from jaxpmm._src.varying import scaled, spline_scores, splines, trajectory, weights
+from jaxpmm._src.varying.cascade import Stream
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,6 +135,7 @@ class System:
       diagonal_smoothing: The frames of its own diagonal that they get.
       language: A language model that takes the place of the graph's in the lattices.
       subspace: A second acoustic model, which rescores the lattices.
+      stream: A second model of the states, on shifted frames, whose scores are interpolated with the mixtures'.
     """
 
     front: FrontEnd
@@ -155,6 +157,7 @@ class System:
     diagonal_smoothing: float = 0.0
     language: NGram | None = None
     subspace: Subspace | None = None
+    stream: Stream | None = None
 
     def replace(self, **changes: object) -> "System":
         """A copy with these fields changed."""
@@ -177,9 +180,8 @@ class System:
 
     def static(self) -> "System":
         """The system with plain mixtures: nothing varies in time or rescores, and only the SAT transform adapts."""
-        return self.replace(
-            trajectory=None, weights=None, splines=None, genders={}, adaptation=None, language=None, subspace=None
-        )
+        optional = dict.fromkeys(("trajectory", "weights", "splines", "adaptation", "language", "subspace", "stream"))
+        return self.replace(genders={}, **optional)
 
     @property
     def dimension(self) -> int:
@@ -230,7 +232,11 @@ class System:
         if self.splines is not None:
             mixtures, curves = self.mixtures, self.splines
             return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
-        return linear_scoring(self.linear(speaker))
+        first, stream = linear_scoring(self.linear(speaker)), self.stream
+        if stream is None:
+            return first
+        joined = with_stream(stream.parameters, 1 - stream.weight)
+        return lambda rows: joined(first(rows), stream.features(rows[:, : self.dimension]))
 
     @property
     def num_gaussians(self) -> int:
@@ -245,6 +251,7 @@ class System:
         total += sum(x.size for x in self.trajectory.projections.values()) if self.trajectory else 0
         total += self.weights.log_ratios[live].size if self.weights else 0
         total += self.subspace.background.num_parameters + self.subspace.model.num_parameters if self.subspace else 0
+        total += self.stream.cascade.num_parameters if self.stream else 0
         return total + (self.splines.offsets.size * (1 + (self.splines.scales is not None)) if self.splines else 0)
 
 

@@ -21,7 +21,7 @@ def _kinds(model: Model) -> list[type]:
     """The classes of a model's family and of its optional parts, whose code its search runs too."""
     parts: list[object] = []
     for own in branches_of(model):
-        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines, own.subspace
+        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines, own.subspace, own.stream
         parts += own.adaptive and own.adaptive.transform, own.adaptation and own.adaptation.options
     return [type(part) for part in parts if part is not None]
 

@@ -117,7 +117,8 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
     """A set's figures, its hypotheses, and each hypothesised word's (posterior, whether it is right)."""
     model, first = decoded.model, branches_of(decoded.model)[0]
     vocabulary, index = first.dictionary.words, first.dictionary.index
-    plain = isinstance(model, System) and name == "dev" and not first.trajectory  # A shift has no Jacobian.
+    plain = isinstance(model, System) and name == "dev"
+    plain = plain and not (first.trajectory or first.stream)  # A shift has no Jacobian.
     shared = first.scoring() if plain and not (first.genders or first.adaptation) else None
 
     scorings: dict[str, Callable[[np.ndarray], Scorer]] = {}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps import (
+    cascade,
     discriminative,
     families,
     flat_start,
@@ -109,6 +110,7 @@ KINDS = {
     "weights": Kind(time_varying.WeightOptions, time_varying.varying_weights),
     "splines": Kind(variable_parameters.SplineOptions, variable_parameters.variable_parameters),
     "subspace": Kind(subspace.SubspaceOptions, subspace.subspace),
+    "cascade": Kind(cascade.CascadeOptions, cascade.cascade),
     "consensus": Kind(ConsensusOptions, consensus),
     "language": Kind(LanguageOptions, language),
     "combination": Kind(CombinationOptions, None),

@@ -133,7 +133,7 @@ def _static_update(system: System, data: Data, floor: np.ndarray, approximate: b
 
 
 def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions) -> tuple[System, Report]:
-    system, report = system.replace(genders={}, adaptation=None, subspace=None), Report()
+    system, report = system.replace(genders={}, adaptation=None, subspace=None, stream=None), Report()
     current, floor = _start(system, data, options), ml.model_floor(system, data, options.floor)
     lattices, selection = lattices_for(system, data, options), Selection.of(system, data, options)
     gains = options.step.shift_gain * options.shift, options.step.scale_gain * options.scale

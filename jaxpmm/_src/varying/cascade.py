@@ -1,0 +1,138 @@
+"""fMPE in a cascade: each layer shifts a vector by the posteriors of Gaussians on what the layer before it gave.
+
+A layer projects a window of vectors onto G small subspaces. Each has a mixture of K centroids with unit variances. As
+in Povey, "Improvements to fMPE for discriminative training of features" (2005), a centroid gives its posterior, and
+its posterior times the offset from its mean; and the shift is linear in those. Each state has one diagonal Gaussian
+of the last vector.
+
+Windows take every third frame. So the three phases of an utterance never meet, and training need read only one.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpmm._src.arrays import Array, einsum, pytree
+
+STRIDE = 3
+_TILE = 128  # Vectors of each phase that are shifted at once.
+_NEGLIGIBLE = -30.0  # A log posterior. Smaller ones would make denormal numbers, which are slow.
+
+
+@pytree
+class Layer:
+    """G mixtures of K centroids in m dimensions, on a window of three vectors of D.
+
+    Attributes:
+      projection: [3 D, m G].
+      centroids: [K, m, G].
+      log_weights: [K, G], up to a constant for each mixture.
+      shifts: [K (1 + m) G, D].
+    """
+
+    projection: Array
+    centroids: Array
+    log_weights: Array
+    shifts: Array
+
+
+@pytree
+class Cascade:
+    """From frames of d dimensions, through vectors of D, to S states' Gaussians in e.
+
+    Attributes:
+      entry: [STRIDE d, D].
+      layers: In order.
+      exit: [D, e].
+      means: [S, e].
+      log_precisions: [S, e].
+    """
+
+    entry: Array
+    layers: tuple[Layer, ...]
+    exit: Array
+    means: Array
+    log_precisions: Array
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(x.size for x in jax.tree.leaves(self))
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors * jax.lax.rsqrt(jnp.mean(vectors**2, -1, keepdims=True) + 1e-4)
+
+
+def shift(layer: Layer, vectors: Array) -> Array:
+    """What a layer adds to sequences of vectors [B, T, D]. Beyond their ends it sees zeros."""
+    own = jnp.pad(_unit(vectors), ((0, 0), (1, 1), (0, 0)))
+    windows = jnp.concatenate([own[:, :-2], own[:, 1:-1], own[:, 2:]], -1).reshape(-1, len(layer.projection))
+    # As lists, the small axes become one elementwise loop, which XLA runs faster than reductions.
+    points = jnp.split(einsum("nw,wp->np", windows, layer.projection), layer.centroids.shape[1], 1)
+    offsets = [[x - mean for x, mean in zip(points, centroid)] for centroid in layer.centroids]
+    scores = [weight - sum(x * x for x in own) / 2 for weight, own in zip(layer.log_weights, offsets)]
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, scores))
+    densities = [jnp.exp(jnp.maximum(score - peak, _NEGLIGIBLE)) for score in scores]
+    scale = 2 / sum(densities)
+    features = [density * scale * x for density, own in zip(densities, offsets) for x in (1, *own)]
+    return einsum("nf,fd->nd", jnp.concatenate(features, 1), layer.shifts).reshape(vectors.shape)
+
+
+def features(cascade: Cascade, frames: Array) -> Array:
+    """phi [B, T, 2 e + 1] of the middle frame in each three of `frames` [B, STRIDE T, d]."""
+    vectors = einsum("btw,wd->btd", frames.reshape(len(frames), -1, len(cascade.entry)), cascade.entry)
+    for layer in cascade.layers:
+        vectors += shift(layer, vectors)
+    last = 2 * einsum("btd,de->bte", _unit(vectors), cascade.exit)
+    return jnp.concatenate([last, -0.5 * last**2, jnp.ones_like(last[..., :1])], -1)
+
+
+def parameters(cascade: Cascade) -> Array:
+    """theta [S, 2 e + 1]. Its product with phi is a state's log density, but for the term in 2 pi."""
+    precisions = jnp.exp(cascade.log_precisions)
+    constants = 0.5 * (cascade.log_precisions - precisions * cascade.means**2).sum(1, keepdims=True)
+    return jnp.concatenate([precisions * cascade.means, precisions, constants], 1)
+
+
+_features = jax.jit(features)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stream:
+    """A cascade as a second model of a system's states.
+
+    Attributes:
+      cascade: The model, of standardised frames.
+      centre: [d], of the training frames.
+      spread: [d], their standard deviations.
+      weight: Its share of a state's score. The rest is the mixtures'.
+      scale: Multiplies its log densities, which are flatter than those of mixtures that ML has trained.
+    """
+
+    cascade: Cascade
+    centre: np.ndarray
+    spread: np.ndarray
+    weight: float
+    scale: float
+
+    @functools.cached_property
+    def _on_device(self) -> Cascade:
+        return jax.device_put(self.cascade)
+
+    @functools.cached_property
+    def parameters(self) -> np.ndarray:
+        """theta, weighted."""
+        return np.asarray(jax.jit(parameters)(self._on_device)) * np.float32(self.weight * self.scale)
+
+    def features(self, frames: np.ndarray) -> np.ndarray:
+        """phi of each frame of an utterance [T, d]. Beyond its ends, its first and last frames repeat."""
+        frames, reach = (frames - self.centre) / self.spread, len(self.cascade.layers)
+        size, found = STRIDE * _TILE, [np.zeros((0, self.parameters.shape[1]), np.float32)]
+        times = np.arange(STRIDE)[:, None] + np.arange(-STRIDE * reach, size + STRIDE * reach) - STRIDE // 2
+        for start in range(0, len(frames), size):
+            phases = np.asarray(_features(self._on_device, frames.take(start + times, 0, mode="clip")))
+            found.append(phases[:, reach : reach + _TILE].swapaxes(0, 1).reshape(size, -1))
+        return np.concatenate(found)[: len(frames)]
