@@ -6,6 +6,7 @@ discrimination training of HMMs for large vocabulary speech recognition", 1999),
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ _WINDOW = 32  # The frames that a window scores, of STRIDE times as many.
 _ROUND = 32  # The updates in one compiled call. Processes average their models after each.
 _WARM_UP = 0.03
 _REPORTS = 10
+
+_Carry = tuple[Cascade, optax.OptState]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,8 +118,8 @@ def _optimiser(options: CascadeOptions, rate: Array) -> optax.GradientTransforma
 @functools.partial(jax.jit, static_argnames="options")
 def _round(
     cascade: Cascade, state: optax.OptState, log_priors: Array, batches: tuple[Array, ...], options: CascadeOptions
-) -> tuple[tuple[Cascade, optax.OptState], Array]:
-    def update(carry: tuple[Cascade, optax.OptState], batch: tuple[Array, ...]) -> tuple[object, Array]:
+) -> tuple[_Carry, Array]:
+    def update(carry: _Carry, batch: tuple[Array, ...]) -> tuple[_Carry, Array]:
         (cascade, state), (frames, states, distortions, rate) = carry, batch
         frames += einsum("btd,bde->bte", frames, distortions[:, 1:]) + distortions[:, :1]
         value, slope = jax.value_and_grad(lambda own: -criterion(own, log_priors, frames, states))(cascade)
@@ -151,7 +154,7 @@ def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System
     current, report, values = _start(d, system.tree.num_states, options), Report(), []
     state = _optimiser(options, 0.0).init(current)
     for i in progress.bar(range(rounds), "cascade"):
-        frames, targets = (x.reshape(*shape, *x.shape[1:]) for x in _windows(data, rows, states, np.prod(shape), rng))
+        frames, targets = (x.reshape(*shape, *x.shape[1:]) for x in _windows(data, rows, states, math.prod(shape), rng))
         distortions = rng.standard_normal((*shape, 1 + d, d), np.float32) * np.float32(options.distortion)
         distortions[:, :, 1:] /= d**0.5
         batches = (frames[..., :d] - centre) / spread, targets, distortions, rates[i]
