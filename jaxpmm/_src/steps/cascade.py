@@ -1,7 +1,7 @@
 """Training a cascade of fMPE layers and its states' Gaussians together, by gradient, on lattice-free MMI.
 
-The denominator is a unigram of the states, so the criterion is a sum over frames (Povey and Woodland, "Frame
-discrimination training of HMMs for large vocabulary speech recognition", 1999), and a batch is any set of windows.
+The denominator is a unigram of the states. So the criterion is a sum over frames, known as frame discrimination, and a
+batch is any set of windows.
 """
 
 import dataclasses

@@ -1,9 +1,8 @@
 """fMPE in a cascade: each layer shifts a vector by the posteriors of Gaussians on what the layer before it gave.
 
-A layer projects a window of vectors onto G small subspaces. Each has a mixture of K centroids with unit variances. As
-in Povey, "Improvements to fMPE for discriminative training of features" (2005), a centroid gives its posterior, and
-its posterior times the offset from its mean; and the shift is linear in those. Each state has one diagonal Gaussian
-of the last vector.
+A layer projects a window of vectors onto G small subspaces. Each has a mixture of K centroids with unit variances. The
+shift is linear in fMPE's offset features: each centroid's posterior, and that times the offset from its mean. Each
+state has one diagonal Gaussian of the last vector.
 
 Windows take every third frame. So the three phases of an utterance never meet, and training need read only one.
 """
