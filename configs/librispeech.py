@@ -40,7 +40,9 @@ def get_config() -> ConfigDict:
     systems.wide_spam = system("wide_sat", "wide_spam")
     systems.wide_mpe = system("wide_spam", "quick_mpe")
     systems.wide_subspace = system("wide_mpe", "subspace")
-    systems.best = system("wide_subspace", "quick_mllr", "consensus")
+    systems.subspace_branch = system("wide_subspace", "quick_mllr", "consensus")
+    systems.wide_cascade = system("wide_spam", "cascade")
+    systems.best = system("wide_cascade", "quick_mllr", "consensus")
     config.combination = step("combination", branches=("plp_branch",))
     systems.combined = system("best", "combination")
     return config
