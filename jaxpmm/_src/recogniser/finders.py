@@ -1,13 +1,16 @@
 """The three ways to find a lattice for an utterance: decode it, align it, or rescore an earlier one."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from absl import logging
 
 from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer, score_pairs
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.graphs.transcript_graph import transcript_graph
 from jaxpmm._src.lattices import rescore
 from jaxpmm._src.lattices.lattice import Lattice
@@ -54,10 +57,15 @@ def aligning(transcripts: Sequence[Sequence[str]]) -> Finder:
     return finder
 
 
+def rescored_by(lattice: Lattice, system: System, score: Callable[[Pairs], np.ndarray], soft: bool = False) -> Lattice:
+    """The lattice with the acoustic scores that `score` gives its (frame, state) pairs."""
+    index = lattice_pairs(lattice, system.tree.labels, soft)
+    return rescore.rescore_acoustic(lattice, system.tree.labels, index, score(index.pairs), system.loops)
+
+
 def rescored(lattice: Lattice, system: System, scorer: Scorer, soft: bool = False) -> Lattice:
     """The lattice with the acoustic scores of `scorer`."""
-    index = lattice_pairs(lattice, system.tree.labels, soft)
-    return rescore.rescore_acoustic(lattice, system.tree.labels, index, score_pairs(scorer, index.pairs), system.loops)
+    return rescored_by(lattice, system, functools.partial(score_pairs, scorer), soft)
 
 
 def rescoring(earlier: Sequence[Hypothesis], otherwise: Finder) -> Finder:

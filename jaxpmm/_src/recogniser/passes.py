@@ -22,7 +22,7 @@ from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.lattices import paths, rescore
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.lattices.pair_index import lattice_pairs
-from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis
+from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis, rescored_by
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Adaptive, PassOptions, Speaker, System
 
@@ -39,11 +39,14 @@ class Speech:
         for i, speaker in enumerate(speakers):
             self.by_speaker.setdefault(speaker, []).append(i)
 
+    def _visiting(self, by_speaker: dict[str, list[int]]) -> "Speech":
+        part = copy.copy(self)
+        part.by_speaker = by_speaker
+        return part
+
     def of_speakers(self, names: Sequence[str]) -> "Speech":
         """The same utterances under the same numbers, but passes visit only these speakers."""
-        part = copy.copy(self)
-        part.by_speaker = {name: self.by_speaker[name] for name in names}
-        return part
+        return self._visiting({name: self.by_speaker[name] for name in names})
 
     def of_at_least(self, front: FrontEnd, frames: float) -> "Speech":
         """The same, but passes visit only the speakers who have so many frames."""
@@ -52,13 +55,11 @@ class Speech:
 
     def thinned(self, most: int) -> "Speech":
         """The same, but passes visit at most so many utterances of each speaker."""
-        part = copy.copy(self)
-        part.by_speaker = {name: own[:: -(-len(own) // most)] for name, own in self.by_speaker.items()}
-        return part
+        return self._visiting({name: own[:: -(-len(own) // most)] for name, own in self.by_speaker.items()})
 
     def sampled(self, front: FrontEnd, most_frames: int) -> "Speech":
         """The same, but passes visit about so many frames of each speaker, evenly spread; or all, for 0."""
-        part, statics = copy.copy(self), self.statics(front)
+        statics = self.statics(front)
 
         def sample(own: list[int]) -> list[int]:
             total, spoken = sum(len(statics[i]) for i in own), [i for i in own if len(statics[i])]
@@ -67,8 +68,7 @@ class Speech:
             count = math.ceil(len(spoken) * most_frames / total)
             return [spoken[k * len(spoken) // count] for k in range(count)]
 
-        part.by_speaker = {name: sample(own) for name, own in self.by_speaker.items()}
-        return part
+        return self._visiting({name: sample(own) for name, own in self.by_speaker.items()})
 
 
 def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
@@ -82,10 +82,8 @@ def rows_of(system: System, statics: np.ndarray, speaker: Speaker) -> np.ndarray
 def _with_subspace(lattice: Lattice | None, system: System, rows: np.ndarray) -> Lattice | None:
     if lattice is None or system.subspace is None or len(lattice.source) < len(lattice.times):  # It has one path.
         return lattice
-    labels, weight = system.tree.labels, np.float32(system.subspace.weight)
-    index = lattice_pairs(lattice, labels)
-    scores = system.subspace.scores(rows[:, : system.dimension], index.pairs)
-    second = rescore.rescore_acoustic(lattice, labels, index, scores, system.loops).acoustic
+    score = functools.partial(system.subspace.scores, rows[:, : system.dimension])
+    second, weight = rescored_by(lattice, system, score).acoustic, np.float32(system.subspace.weight)
     return lattice._replace(acoustic=weight * second + (1 - weight) * lattice.acoustic)
 
 
