@@ -74,7 +74,7 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
         canonical.loops,
     )
     inputs = parts, context.search, context.graphs.key, context.fingerprints[name]
-    code = passes.estimate_transforms, finders.decoding, *_kinds(system)
+    code = passes.estimate_transforms, finders.decoding, *_kinds(canonical), *_kinds(system.adaptive.first)
     return FORMAT.load(context.cache.made_by("transforms", inputs, code, build) / "speakers.safetensors")
 
 
