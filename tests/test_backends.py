@@ -50,6 +50,11 @@ class Cases:
     def linear_scoring(self, twin):
         yield all_scores(twin(self.system.linear())(self.frames[:600]))
 
+    def add_sums(self, twin):
+        model = self.system.linear()
+        sums = np.zeros(model.parameters.shape)
+        yield np.array(twin(model, self.frames, self.pairs, None, sums)), sums
+
     def _aligning(self):
         frames = self.chunk.split(self.frames)
         frames[3] = frames[3][:2]  # Too short for its transcript.

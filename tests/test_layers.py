@@ -6,7 +6,7 @@ import pathlib
 import jaxpmm
 
 LAYERS = [
-    {"errors", "arrays", "backend", "ragged", "threads", "devices", "progress", "storage"},
+    {"errors", "arrays", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"},
     {"data", "features"},
     {"gaussians"},
     {"precision", "hmm"},

@@ -161,12 +161,19 @@ choose_iteration() {
   hypotheses "$1" dev
 }
 
+# transforms SET adapts to a set's speakers as the SAT model's own decode does. Only the transforms are used, so the
+# second pass is as narrow as the first.
+transforms() {
+  steps/decode_fmllr.sh --nj "$jobs" --skip-scoring true --beam 10 --max-active 2000 "exp/$sat/graph" "data/$1" \
+    "exp/$sat/transforms_$1"
+}
+
 # decode SYSTEM SET is a full decode. The discriminative systems read the SAT model's transforms.
 decode() {
   local script=decode_fmllr options=()
   case $1 in *_mmi) script=decode ;; *_fmmi) script=decode_fmmi ;; esac
   if [ $script != decode_fmllr ]; then
-    options=(--iter "$(cut -d' ' -f2 "exp/$1/chosen")" --transform-dir "exp/$sat/decode_$2")
+    options=(--iter "$(cut -d' ' -f2 "exp/$1/chosen")" --transform-dir "exp/$sat/transforms_$2")
   fi
   "steps/$script.sh" --nj "$jobs" --skip-scoring true "${options[@]}" "exp/$sat/graph" "data/$2" "exp/$1/decode_$2"
   if [ "$2" = dev ]; then tune "exp/$1/decode_dev"; fi
@@ -201,6 +208,7 @@ ranking "${systems[@]}"
 
 read -r _ _ _ chosen < <(ranking "${systems[@]}" | lowest)
 if [ "$goal" = mmi ]; then chosen=${sat}_mmi; fi
-for system in $(printf '%s\n' "$sat" "$chosen" | uniq); do stage "${system}_test" decode "$system" test; done
+if [ "$chosen" != "$sat" ]; then stage "${sat}_transforms" transforms test; fi
+stage "${chosen}_test" decode "$chosen" test
 ln -sfn "$chosen" "$goal"
 echo "$goal is $chosen: test WER $(wer test < "$goal/test.hyp" 2> /dev/null)"

@@ -9,10 +9,11 @@ import scipy.stats
 
 from jaxpmm._src.decoding import dense
 from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
-from jaxpmm._src.gaussians import direct, observe, pairs
+from jaxpmm._src.gaussians import direct, host_sums, linear, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.stc import STC
 
 RNG = np.random.default_rng(0)
@@ -75,6 +76,35 @@ def test_statistics_equal_dense_sums_and_add(mixtures, joint):
     stats, rows = observe.projected_stats(sums, D, pseudo=True), mixtures.gaussians.basis[mixtures.gaussians.groups]
     np.testing.assert_allclose(stats.second, np.einsum("mij,mjk,mik->mi", rows, second, rows), atol=2e-3)
     np.testing.assert_allclose(stats.pseudo, np.einsum("mjj->mj", second), atol=2e-3)
+
+
+@pytest.mark.parametrize("d", [3, 18])
+def test_the_hosts_sums_equal_scipy(d, monkeypatch):
+    """States narrower and wider than a vector, with long runs, over several jobs."""
+    monkeypatch.setattr(host_sums, "_JOB", 100)
+    monkeypatch.setattr(pairs, "sum_kernel", None)
+    rng, states = np.random.default_rng(d), np.repeat([2, 0, 1, 3], [37, 1, 16, 2]).astype(np.int32)
+    frames, means, weights = (rng.normal(size=s).astype("f4") for s in [(500, d), (56, d), 4001])
+    precisions, log_weights = rng.uniform(0.5, 2, (56, d)).astype("f4"), rng.normal(size=56).astype("f4")
+    gaussians = Gaussians(Diagonal(), means, precisions, np.ones((1, d), "f4"), np.zeros(56, "i4"))
+    model = linearise(Mixtures(gaussians, log_weights, states, 4))
+    own = Pairs(*rng.integers(0, [[500], [3]], (2, 4001)).astype("i4"), weights)
+    joint = scipy.stats.norm.logpdf(frames[:, None], means, precisions**-0.5).sum(2) + log_weights
+    joint = np.where(own.states[:, None] == states, joint[own.frames], -np.inf)
+    gamma = scipy.special.softmax(joint, 1) * weights[:, None]
+
+    expanded = linear.expanded(model, frames)
+    cases = [
+        (model, frames, None),
+        (model, frames, observe.FULL),
+        (model, frames, observe.on_columns(observe.DIAGONAL, 1, 3)),
+        (linear.on_expanded(model), expanded, observe.with_squares(linear.on_expanded(model).expand, 2)),
+        (linear.on_expanded(model), expanded, observe.on_columns(observe.FULL, 1, d)),
+    ]
+    for form, rows, what in cases:
+        sums, fit = pairs.accumulate(form, rows, own, what)
+        np.testing.assert_allclose(sums, gamma.T @ np.asarray((what or form.expand)(rows, 0))[own.frames], atol=5e-3)
+        np.testing.assert_allclose(fit, scipy.special.logsumexp(joint, 1) @ weights, rtol=1e-4)
 
 
 def test_average_is_the_transpose_of_accumulate(mixtures, joint):

@@ -6,10 +6,10 @@ import numba
 import numpy as np
 
 from jaxpmm._src.decoding.scorer import Scorer, fill_window, new_windows
-from jaxpmm._src.decoding.vectors import LANES
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.graphs.graph import Graph
 from jaxpmm._src.hmm.tree import KINDS
+from jaxpmm._src.vectors import LANES
 
 # A node at a frame. `entering` is the part of `forward` that has just arrived, not stayed.
 _CELL = np.dtype(

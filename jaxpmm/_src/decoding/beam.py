@@ -17,8 +17,8 @@ import numba
 import numpy as np
 
 from jaxpmm._src.decoding.scorer import Scorer, fill_window, new_windows
-from jaxpmm._src.decoding.vectors import LANES
 from jaxpmm._src.graphs.graph import Graph
+from jaxpmm._src.vectors import LANES, prefetch
 
 TOKEN = np.dtype([("node", "i4"), ("state", "i4"), ("cost", "f4"), ("record", "i4"), ("ahead", "f4")])
 RECORD = np.dtype([("node", "i4"), ("time", "i4"), ("cost", "f4")])
@@ -183,6 +183,8 @@ def _emit(
         if time - begins[state] >= LANES:
             begins[state] = fill_window(scorer, np.int64(arc.state), time, windows, work.scratch)
         link.cost += penalty * np.float32(arc.word > 0)
+        prefetch(slots, link.target)
+        prefetch(graph.first, link.target)
         score = windows[state, _at(time - begins[state])]
         total, ahead = link.cost - scale * score, weight * score
         totals[_at(i)], aheads[_at(i)], best, leading = total, ahead, min(best, total), min(leading, total + ahead)
@@ -199,6 +201,7 @@ def _emit(
     kept = min(kept, len(following) - 1 - count)
     for i in range(kept):
         link, total, spare = arrivals[_at(i)], totals[_at(i)], following[_at(count)]
+        prefetch(arcs, graph.first[_at(link.target)])
         spare.node, spare.state = link.target, arcs[_at(link.arc)].state
         spare.cost, spare.ahead = np.inf, aheads[_at(i)]
         slot = min(slots[_at(link.target)], count)

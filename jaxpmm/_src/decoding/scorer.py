@@ -14,11 +14,11 @@ import numba
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.decoding import vectors
-from jaxpmm._src.decoding.vectors import LANES
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
 _STATES_AT_ONCE = 8  # Their parameters stay in the first-level cache while the frames go by.

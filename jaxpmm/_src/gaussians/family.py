@@ -120,6 +120,11 @@ def invert(matrices: Array) -> Array:
     return einsum("...ij,...ik->...jk", root, root)
 
 
+def along_axes(self: "Family", basis: Array, frames: Array) -> Array:
+    """The `project` of a basis that is the axes. The host's kernels know this function, and do it themselves."""
+    return frames * frames
+
+
 @dataclasses.dataclass(frozen=True)
 class Family(abc.ABC):
     """A structure `P = sum_i coefficients[i] * S_i`. Its fields are options; its methods are pure.

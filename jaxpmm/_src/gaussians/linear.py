@@ -95,7 +95,7 @@ def linearise(mixtures: Mixtures) -> LinearModel:
     )
 
 
-def _after_one(rows: Array, group: Array) -> Array:
+def after_one(rows: Array, group: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(rows[..., :1]), rows], -1)
 
 
@@ -110,7 +110,7 @@ def expanded(model: LinearModel, frames: np.ndarray) -> np.ndarray:
 
 
 def on_expanded(model: LinearModel) -> LinearModel:
-    return dataclasses.replace(model, expand=Partial(_after_one))
+    return dataclasses.replace(model, expand=Partial(after_one))
 
 
 def component_scores(model: LinearModel, frames: Array) -> Array:

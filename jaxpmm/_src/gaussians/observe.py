@@ -1,11 +1,14 @@
 """What to sum over frames for each form of statistics, and how to read the sums as `Stats`."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.gaussians import products
+from jaxpmm._src.gaussians import linear, products
+from jaxpmm._src.gaussians.family import along_axes
 from jaxpmm._src.gaussians.stats import Stats
 
 
@@ -37,6 +40,32 @@ def with_squares(expand: Partial, dimension: int) -> Partial:
 def on_columns(function: Partial, start: int, stop: int) -> Partial:
     """Shows `function` only some of each row's columns."""
     return Partial(_on_columns, function, np.arange(start, stop))
+
+
+class Form(NamedTuple):
+    """Plain features: a 1, `linear` columns from `start`, and the squares of the first `squares` of those.
+
+    If `packed`, they are instead all the products of the 1 and those columns, as `products.packed` lays them out.
+    """
+
+    start: int
+    linear: int
+    squares: int = 0
+    packed: bool = False
+
+
+def form_of(function: Partial, width: int) -> Form | None:
+    """The form of a function of rows with `width` columns, or None if its features are not plain."""
+    kind, arguments = function.func, function.args
+    if kind is _squares or (kind is linear.expand and type(arguments[0].value).project is along_axes):
+        return Form(0, width, width)
+    if kind in (linear.after_one, _products):
+        return Form(0, width, 0, kind is _products)
+    if kind is _on_columns and (inner := form_of(arguments[0], len(arguments[1]))):
+        return inner._replace(start=inner.start + int(arguments[1][0]))
+    if kind is _with_squares and form_of(arguments[0], width) == Form(0, width):
+        return Form(0, width, len(arguments[1]))
+    return None
 
 
 def full_stats(sums: np.ndarray, dimension: int) -> Stats:

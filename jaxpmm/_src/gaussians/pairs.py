@@ -6,6 +6,7 @@ devices, each takes a share of every batch.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from jaxpmm._src import devices, threads
+from jaxpmm._src import backend, devices, threads
 from jaxpmm._src.arrays import Array, einsum, logsumexp
-from jaxpmm._src.gaussians import blocks
+from jaxpmm._src.gaussians import blocks, host_sums
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.observe import form_of
 
 _BLOCK = 32
 _WIDE = 400  # With this many features, a batch must be smaller to stay in the cache.
@@ -135,6 +137,25 @@ def score(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> np.ndarray:
     return scores[:-1]
 
 
+def _add_on_host(
+    model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray
+) -> float:
+    scored, observed = (form_of(function, frames.shape[1]) for function in (model.expand, observe or model.expand))
+    if scored and observed and frames.dtype == np.float32 and devices.mesh() is None:
+        return host_sums.accumulate(model, (scored, observed), frames, pairs, out)
+    return inspect.unwrap(add_sums)(model, frames, pairs, observe, out)
+
+
+@backend.twin(_add_on_host)
+def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray) -> float:
+    shared = devices.replicated((model.parameters, model.expand, observe))
+    log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared, mesh=devices.mesh())
+    for _, members, (sums, part) in _run(kernel, model, frames, pairs, out.shape[1]):
+        blocks.scatter_add(out, members, sums)
+        log_likelihood += float(part)
+    return log_likelihood
+
+
 def accumulate(
     model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None = None, out: np.ndarray | None = None
 ) -> tuple[np.ndarray, float]:
@@ -154,12 +175,7 @@ def accumulate(
         row = jax.ShapeDtypeStruct((1, frames.shape[1]), frames.dtype)
         size = jax.eval_shape(observe, row, 0).shape[-1] if observe else model.parameters.shape[1]
         out = np.zeros((len(model.parameters), size))
-    shared = devices.replicated((model.parameters, model.expand, observe))
-    log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared, mesh=devices.mesh())
-    for _, members, (sums, part) in _run(kernel, model, frames, pairs, out.shape[1]):
-        blocks.scatter_add(out, members, sums)
-        log_likelihood += float(part)
-    return out, log_likelihood
+    return out, add_sums(model, frames, pairs, observe, out)
 
 
 def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The decoding graph: a grammar expanded by phonetic context and HMM steps, then optimised."""
+"""The decoding graph: a grammar expanded by phonetic context and HMM steps."""
 
 import kaldifst
 import numpy as np
@@ -6,9 +6,9 @@ import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.graphs import fst
+from jaxpmm._src.graphs import fst, sharing
 from jaxpmm._src.graphs.graph import Edges, Graph, assemble
-from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
+from jaxpmm._src.hmm.tree import SILENCE_UNIT, Tree
 
 # Each way across a word boundary needs its own arcs, so quinphones grow as the square of the vocabulary.
 # The count is a rough guide: 7e6 (a hundred words) is quickly built, and 1e12 (20,000) did not fit in 23 GB.
@@ -28,52 +28,24 @@ def _count_windows(grammar: fst.Transducer, first_marker: int, length: int) -> f
     return float(paths[phones.source].sum())
 
 
-def _with_steps(grammar: fst.Transducer, tree: Tree, first_marker: int) -> fst.Transducer:
-    """Replaces each phone by the chain of its labels, each plus 1. Markers follow the labels."""
+def _with_steps(grammar: fst.Transducer, tree: Tree, first_marker: int) -> tuple[Edges, np.ndarray, np.ndarray, int]:
+    """Replaces each phone by nodes with its labels, and drops the markers.
+
+    Returns:
+      The arcs, the nodes' labels and final costs, and the start.
+    """
     markers = np.unique(grammar.inputs[grammar.inputs >= first_marker]).tolist()
     composed, meanings = kaldifst.compose_context(markers, 2 * tree.reach + 1, tree.reach, fst.to_openfst(grammar))
-    contextual = fst.from_openfst(composed)
+    edges, inputs, final, start = fst.from_openfst(composed)
     # A meaning is [] for epsilon, [0] or [-marker] for a marker, and otherwise a window of inputs.
     is_phone = np.array([len(m) == 2 * tree.reach + 1 and m[tree.reach] > 0 for m in meanings])
     windows = np.array([m for m, phone in zip(meanings, is_phone) if phone]).reshape(-1, 2 * tree.reach + 1)
     windows = np.where(windows == 0, SILENCE_UNIT, windows - 1)
-    lengths = np.ones(len(meanings), np.int64)
+    lengths = np.zeros(len(meanings), np.int64)
     lengths[is_phone] = tree.lengths(windows[:, tree.reach])
-    meaning = ragged.spread(lengths)[0]
-    chains = np.where(meaning == 0, 0, tree.num_states * KINDS + meaning)
-    chains[is_phone[meaning]] = tree.expand(windows) + 1
-
-    arc, step = ragged.spread(lengths[contextual.inputs])
-    edges, first, last = contextual.edges.take(arc), step == 0, step == lengths[contextual.inputs[arc]] - 1
-    fresh = len(contextual.final) + np.cumsum(~last) - 1
-    edges = Edges(
-        np.where(first, edges.source, np.roll(fresh, 1)),
-        np.where(last, edges.target, fresh),
-        edges.cost * first,
-        edges.word * first,
-    )
-    inputs = chains[ragged.offsets_of(lengths)[contextual.inputs[arc]] + step]
-    final = np.concatenate([contextual.final, np.full((~last).sum(), np.inf)])
-    return fst.Transducer(edges, inputs, final, contextual.start)
-
-
-def _labels_on_nodes(transducer: fst.Transducer, num_labels: int) -> tuple[Edges, np.ndarray, np.ndarray]:
-    """Moves labels from arcs to nodes. A state entered by several labels becomes a null node behind them.
-
-    The node after the transducer's states is a new start, which nothing enters.
-    """
-    start = len(transducer.final)
-    edges, size = transducer.edges + Edges.free(np.array([start]), np.array([transducer.start])), start + 1
-    entering = np.append(np.where(transducer.inputs <= num_labels, transducer.inputs, 0), 0)
-    kinds, kind_of = np.unique(edges.target.astype(np.int64) * (num_labels + 1) + entering, return_inverse=True)
-    state, label = np.divmod(kinds, num_labels + 1)
-    alone = np.bincount(state, minlength=size)[state] == 1
-    split = ~alone & (label > 0)
-    node = np.where(split, size + np.cumsum(split) - 1, state)
-    labels = np.full(size + split.sum(), -1)
-    labels[node] = label - 1
-    edges = edges._replace(target=node[kind_of]) + Edges.free(node[split], state[split])
-    return edges, labels, np.concatenate([transducer.final, np.full(split.sum() + 1, np.inf)])
+    bounds = ragged.offsets_of(lengths)
+    edges, label = sharing.with_chains(edges, len(final), bounds[inputs], bounds[inputs + 1], tree.expand(windows))
+    return edges, label, np.append(final, np.full(len(label) - len(final), np.inf)), start
 
 
 def _bypass_null_nodes(edges: Edges, label: np.ndarray, final: np.ndarray) -> Edges:
@@ -110,6 +82,9 @@ def decoding_graph(grammar: fst.Transducer, tree: Tree, first_marker: int) -> Gr
             f"the lexicon and language model hold {count:.2g} runs of five phones, over the limit of"
             f" {_MOST_QUINPHONES:.0g} for a graph of quinphones; use reach=1, or a smaller vocabulary"
         )
-    transducer = fst.from_openfst(fst.optimised(fst.to_openfst(_with_steps(grammar, tree, first_marker))))
-    edges, label, final = _labels_on_nodes(transducer, tree.num_states * KINDS)
-    return _depth_first(_bypass_null_nodes(edges, label, final), label, final, len(transducer.final))
+    edges, label, final, start = _with_steps(grammar, tree, first_marker)
+    same = sharing.equals(edges, label, final)
+    edges = edges._replace(target=same[edges.target]).take(same[edges.source] == edges.source)
+    edges += Edges.free(np.array([len(label)]), same[[start]])  # The search needs a start that no arc enters.
+    label, final = np.append(label, -1), np.append(final, np.inf)
+    return _depth_first(_bypass_null_nodes(edges, label, final), label, final, len(label) - 1)

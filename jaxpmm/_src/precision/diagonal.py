@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.gaussians.family import Cluster, Family, outer
+from jaxpmm._src.gaussians.family import Cluster, Family, along_axes, outer
 from jaxpmm._src.precision.registry import register_family
 
 
@@ -16,6 +16,7 @@ class Diagonal(Family):
 
     semidefinite = True
     min_count = 3.0
+    project = along_axes
 
     def matrices(self, basis: Array) -> Array:
         return outer(jnp.diag(jnp.ones_like(basis)))
@@ -28,9 +29,6 @@ class Diagonal(Family):
 
     def num_parameters(self, basis: Array) -> tuple[int, int]:
         return 2 * basis.shape[-1], 0
-
-    def project(self, basis: Array, frames: Array) -> Array:
-        return frames * frames
 
     def traces(self, basis: Array, matrices: Array) -> Array:
         return jnp.diagonal(matrices, axis1=-2, axis2=-1)

@@ -4,8 +4,10 @@ Numba's own vectoriser cannot keep several sums in registers across a loop, whic
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -51,6 +53,19 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _across(builder: Any, x: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """Joins all the lanes, and leaves the result in each."""
+    for bit in range(LANES.bit_length() - 1):
+        x = join(x, builder.shuffle_vector(x, x, ir.Constant(_INTEGERS, [i ^ (1 << bit) for i in range(LANES)])))
+    return x
+
+
+def aligned_zeros(shape: int | tuple[int, ...]) -> np.ndarray:
+    """A float32 array that starts on a cache line, so that none of its vectors lies across two."""
+    room = np.zeros(np.prod(shape) + LANES, np.float32)
+    return room[-room.ctypes.data // room.itemsize % LANES :][: len(room) - LANES].reshape(shape)
+
+
 @intrinsic
 def zeros(_: Any) -> Any:
     return _vector(), lambda *_: _constant(0.0)
@@ -63,6 +78,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
 
     return _vector(array, types.intp), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Starts to bring an element of any contiguous array into the cache. The index may be out of bounds."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # Data, to be read, and soon.
+
+    return types.void(array, types.intp), build
 
 
 @intrinsic
@@ -90,6 +118,29 @@ def multiply_add(_: Any, array: Any, index: Any, x: Any, total: Any) -> Any:
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fadd(*arguments)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fmul(*arguments)
+
+
+@intrinsic
+def divide(_: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fdiv(*arguments)
+
+
+@intrinsic
+def summed(_: Any, x: Any) -> Any:
+    return _vector(_vector), lambda context, builder, signature, arguments: _across(builder, *arguments, builder.fadd)
+
+
+@intrinsic
+def largest(_: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _across(builder, arguments[0], lambda a, b: _larger(builder, a, b))
+
+    return _vector(_vector), build
 
 
 @intrinsic
