@@ -1,7 +1,9 @@
 """Settings of the whole process. Only the command makes them; importing the library changes nothing."""
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import io
 import logging
 import os
@@ -34,6 +36,9 @@ def prepare() -> None:
     }
     for name, value in defaults.items():
         os.environ.setdefault(name, value)
+    # Imports make many objects that never die. By default the collector goes over them often, and once more at exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     if sys.platform == "linux":
         # By default glibc hands each buffer of a few megabytes back to the kernel, and then faults it in again.
         with contextlib.suppress(OSError, AttributeError):
