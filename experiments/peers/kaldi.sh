@@ -200,7 +200,7 @@ if [ "$goal" != sat ]; then
 fi
 if [ "$goal" = best ]; then
   stage "${sat}_fmmi" fmmi
-  stage "${sat}_fmmi_dev" choose_iteration "${sat}_fmmi" 3 4 5 6 7 8
+  stage "${sat}_fmmi_dev" choose_iteration "${sat}_fmmi" 1 2 3 4 5 6 7 8
   systems+=("${sat}_fmmi")
 fi
 echo "dev WER, weight, penalty, system:"
