@@ -132,7 +132,7 @@ def divide(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def summed(_: Any, x: Any) -> Any:
-    return _vector(_vector), lambda context, builder, signature, arguments: _across(builder, *arguments, builder.fadd)
+    return _vector(_vector), lambda context, builder, signature, arguments: _across(builder, arguments[0], builder.fadd)
 
 
 @intrinsic
