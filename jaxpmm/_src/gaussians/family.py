@@ -121,8 +121,8 @@ def invert(matrices: Array) -> Array:
 
 
 def along_axes(self: "Family", basis: Array, frames: Array) -> Array:
-    """The `project` of a basis that is the axes. The host's kernels know this function, and do it themselves."""
-    return frames * frames
+    """The squares of frames [..., d]: their projections on a basis that is the axes."""
+    return frames * frames  # The host's kernels know this function as a family's `project`, and do it themselves.
 
 
 @dataclasses.dataclass(frozen=True)
