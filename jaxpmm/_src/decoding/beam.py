@@ -183,7 +183,7 @@ def _emit(
         if time - begins[state] >= LANES:
             begins[state] = fill_window(scorer, np.int64(arc.state), time, windows, work.scratch)
         link.cost += penalty * np.float32(arc.word > 0)
-        prefetch(slots, link.target)
+        prefetch(slots, link.target)  # Most arrivals are at nodes that the cache does not hold.
         prefetch(graph.first, link.target)
         score = windows[state, _at(time - begins[state])]
         total, ahead = link.cost - scale * score, weight * score
