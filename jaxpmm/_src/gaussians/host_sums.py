@@ -134,8 +134,9 @@ def _sum_state(
         for j in range(_BLOCK):
             if block[j] >= 0:
                 _share(shares, j, pairs.weights, block[j], work.fit)
-            for g in range(count if block[j] < 0 else 0):
-                vectors.store(shares[g], j * LANES, vectors.zeros())
+            else:
+                for g in range(count):
+                    vectors.store(shares[g], j * LANES, vectors.zeros())
         for g in range(count):
             _add(shares[g], work.observed if apart else work.scored, sums[g])
     for k in range(len(members)):

@@ -2,11 +2,10 @@
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
 batches of a fixed shape, so the number of frames never causes a compilation. With several local
-devices, each takes a share of every batch.
+devices, each takes a share of every batch. On the host, `accumulate` leaves plain features to `host_sums`.
 """
 
 import functools
-import inspect
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -143,10 +142,9 @@ def _add_on_host(
     scored, observed = (form_of(function, frames.shape[1]) for function in (model.expand, observe or model.expand))
     if scored and observed and frames.dtype == np.float32 and devices.mesh() is None:
         return host_sums.accumulate(model, (scored, observed), frames, pairs, out)
-    return inspect.unwrap(add_sums)(model, frames, pairs, observe, out)
+    return add_sums(model, frames, pairs, observe, out)
 
 
-@backend.twin(_add_on_host)
 def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray) -> float:
     shared = devices.replicated((model.parameters, model.expand, observe))
     log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared, mesh=devices.mesh())
@@ -154,6 +152,9 @@ def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Part
         blocks.scatter_add(out, members, sums)
         log_likelihood += float(part)
     return log_likelihood
+
+
+_add = backend.twin(_add_on_host)(add_sums)
 
 
 def accumulate(
@@ -175,7 +176,7 @@ def accumulate(
         row = jax.ShapeDtypeStruct((1, frames.shape[1]), frames.dtype)
         size = jax.eval_shape(observe, row, 0).shape[-1] if observe else model.parameters.shape[1]
         out = np.zeros((len(model.parameters), size))
-    return out, add_sums(model, frames, pairs, observe, out)
+    return out, _add(model, frames, pairs, observe, out)
 
 
 def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:

@@ -84,11 +84,9 @@ def equals(edges: Edges, label: np.ndarray, final: np.ndarray) -> np.ndarray:
     """For each node, the one that can stand for it: with its label and final cost, and arcs to nodes that are equal."""
     edges = edges.take(np.argsort(edges.source, kind="stable"))
     first, same = ragged.offsets_of(np.bincount(edges.source, minlength=len(label))), np.arange(len(label))
-    arguments, left = (
-        (first, edges.target.astype(np.int64), _marks(edges.cost, edges.word), _marks(final, label)),
-        len(same),
-    )
-    while (merged := _merge(*arguments, same, np.full((2 * left, 2), -1))) > _FEW * left:
+    targets, marks, own = edges.target.astype(np.int64), _marks(edges.cost, edges.word), _marks(final, label)
+    left = len(same)
+    while (merged := _merge(first, targets, marks, own, same, np.full((2 * left, 2), -1))) > _FEW * left:
         left -= merged
     while (same[same] != same).any():
         same = same[same]
