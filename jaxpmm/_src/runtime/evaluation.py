@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxpmm._src import threads
 from jaxpmm._src.decoding.scorer import Scorer
@@ -32,7 +31,7 @@ class TuningOptions:
     Attributes:
       lm_scale_factors: Multiples of the search's `lm_scale`.
       insertion_penalties: The penalties for each word.
-      smoothing: Of the errors, in steps of the grid.
+      smoothing: The width, in steps of the grid, over which a quadratic is fitted to the errors.
     """
 
     lm_scale_factors: tuple[float, ...] = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5)
@@ -84,6 +83,22 @@ def rescoring_judge(context: Context, maker: System, system: System) -> Callable
     return judge
 
 
+def smoothed(table: np.ndarray, width: float) -> np.ndarray:
+    """Replaces each entry by that of a quadratic fitted around it, with Gaussian weights of `width` steps.
+
+    A weighted mean would raise the floor of a valley more than the table's edge, and so favour the edge.
+    """
+    points = np.argwhere(np.ones(table.shape))
+
+    def at(point: np.ndarray) -> float:
+        x, y = (points - point).T
+        weights = np.exp(-(x**2 + y**2) / (4 * width**2))
+        terms = np.array([np.ones(len(x)), x, y, x * x, x * y, y * y])
+        return np.linalg.lstsq((terms * weights).T, table.ravel() * weights)[0][0]
+
+    return np.array([at(point) for point in points]).round(6).reshape(table.shape) if width > 0 else table
+
+
 def _tuned(system: System, decoded: Decoded, options: TuningOptions) -> System:
     grid = [
         Scales(system.search.lm_scale * f, p) for f in options.lm_scale_factors for p in options.insertion_penalties
@@ -91,7 +106,7 @@ def _tuned(system: System, decoded: Decoded, options: TuningOptions) -> System:
     parts = (errors(h.lattice, system, item.words, grid) for item, (h,), _ in decoded.hypotheses())
     table = cluster.total(sum(parts, np.zeros(len(grid)))).reshape(len(options.lm_scale_factors), -1)
     # A small set's errors are ragged, and the middle of a good region carries over better than its best point.
-    best = grid[int(scipy.ndimage.gaussian_filter(table, options.smoothing, mode="nearest").argmin())]
+    best = grid[int(smoothed(table, options.smoothing).argmin())]
     # A lower scale would narrow the beam in acoustic terms, and add search errors that the lattices did not have.
     beam = system.search.beam * max(1.0, system.search.lm_scale / best.lm_scale)
     return system.replace(search=dataclasses.replace(system.search, beam=beam, **best._asdict()))
