@@ -3,14 +3,13 @@
 jaxpmm sweep --config=study_emllt --config.corpus.root=AN4 --workdir=work/study_emllt
 """
 
-from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
-from jaxpmm import step
+from jaxpmm import load_config, step
 
 
-def get_config() -> ConfigDict:
-    config = an4.get_config()
+def get_config(base: str = "an4") -> ConfigDict:
+    config = load_config(base)
     config.schedule = ("emllt",)
     config.emllt = step("family", family={"name": "emllt", "order": 80}, diagonal_smoothing=200.0)
     starts = [{"emllt.family.scheme": scheme} for scheme in ("ui", "stc+eye", "stc+hlda", "stc-ss", "stc+pursuit")]

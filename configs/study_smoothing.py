@@ -1,16 +1,15 @@
 """MPE of a SPAM model: smoothing constants and I-smoothing priors (Sim, 2006, section 5.4 and table 8.7).
 
-jaxpmm sweep --config=study_smoothing --config.corpus.root=AN4 --workdir=work/study_smoothing
+jaxpmm sweep --config=study_smoothing:librispeech --config.corpus.root=DIR --workdir=work/study_smoothing
 """
 
-from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
-from jaxpmm import step
+from jaxpmm import load_config, step
 
 
-def get_config() -> ConfigDict:
-    config = an4.get_config()
+def get_config(base: str = "an4") -> ConfigDict:
+    config = load_config(base)
     config.spam = step("family", family={"name": "spam", "order": 160, "keep_diagonal": True}, diagonal_smoothing=150.0)
     config.schedule = ("spam_mpe",)
     priors = [{"mpe.prior": prior} for prior in ("fixed", "ml", "mmi")]

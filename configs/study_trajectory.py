@@ -3,14 +3,13 @@
 jaxpmm sweep --config=study_trajectory --config.corpus.root=AN4 --workdir=work/study_trajectory
 """
 
-from jaxpmm.configs import an4
 from ml_collections import ConfigDict
 
-from jaxpmm import system
+from jaxpmm import load_config, system
 
 
-def get_config() -> ConfigDict:
-    config = an4.get_config()
+def get_config(base: str = "an4") -> ConfigDict:
+    config = load_config(base)
     config.systems.varying = system("hlda", "mpe")
     config.schedule = ("varying",)
     orders = [

@@ -51,6 +51,17 @@ def test_every_point_of_a_study_is_a_valid_config(path):
         assert set(plan.schedule) <= set(plan.lineage(plan.schedule))
 
 
+def test_text_after_a_colon_goes_to_get_config(tmp_path):
+    assert jaxpmm.load_config("study_order").corpus.kind == "an4"
+    assert jaxpmm.load_config("study_order:librispeech").corpus.kind == "librispeech"
+    path = tmp_path / "a:b.py"
+    path.write_text("import jaxpmm\nget_config = lambda base='demo': jaxpmm.load_config(base)\n")
+    assert jaxpmm.load_config(str(path)).corpus.kind == "demo"
+    assert jaxpmm.load_config(f"{path}:an4").corpus.kind == "an4"
+    with pytest.raises(jaxpmm.InputError, match=r"study_order:an5.*an4"):
+        jaxpmm.load_config("study_order:an5")
+
+
 def test_overrides_take_the_type_of_their_key():
     text = {
         "mpe.tau": "7",

@@ -120,18 +120,20 @@ def override(config: ConfigDict, key: str, value: Any) -> None:
 
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """A named config, or that of a Python file with a `get_config()`, with `overrides` such as {"mpe.tau": 100}."""
+    """A named config, or that of a Python file with a `get_config()`, with `overrides` such as {"mpe.tau": 100}.
+
+    `NAME:TEXT` gives `get_config` that text as its argument.
+    """
     package = importlib.import_module("jaxpmm.configs")
     named = [module.name for module in pkgutil.iter_modules(package.__path__) if module.name != "base"]
-    if name in named:
-        config = importlib.import_module(f"jaxpmm.configs.{name}").get_config()
-    elif not pathlib.Path(name).is_file():
-        raise InputError(f"is neither a file nor one of the configs {', '.join(named)}{nearest(name, named)}", name)
-    else:
-        try:
-            config = runpy.run_path(name)["get_config"]()
-        except Exception as error:
-            raise InputError(f"get_config() failed: {type(error).__name__}: {error}", name) from error
+    source, *arguments = [name] if pathlib.Path(name).is_file() else name.rsplit(":", 1)
+    if source not in named and not pathlib.Path(source).is_file():
+        raise InputError(f"is neither a file nor one of the configs {', '.join(named)}{nearest(source, named)}", name)
+    try:
+        found = vars(importlib.import_module(f"jaxpmm.configs.{source}")) if source in named else runpy.run_path(source)
+        config = found["get_config"](*arguments)
+    except Exception as error:
+        raise InputError(f"get_config() failed: {type(error).__name__}: {error}", name) from error
     for key, value in (overrides or {}).items():
         override(config, key, value)
     return config
