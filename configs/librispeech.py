@@ -24,6 +24,11 @@ def get_config() -> ConfigDict:
     # The defaults suit an hour of speech or less. Four hours need neither.
     config.mpe.damping = config.tri.smoothing = config.hlda.smoothing = config.sat.smoothing = 0.0
 
+    # `tri` only aligns for the next step. On `dev`, LDA with STC beats HLDA, and larger mixtures beat more states.
+    config.tri.update(size=0.25, tree_size=0.5, iterations=10)
+    config.hlda.update(method="lda", tree_size=0.75, max_components=32)
+    config.sat.update(tree_size=0.75, max_components=32)
+
     base.adapt_to_clips(config)
 
     systems = config.systems

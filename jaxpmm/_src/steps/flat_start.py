@@ -93,6 +93,6 @@ def flat_start(_: System, data: Data, options: FlatStartOptions) -> tuple[System
     system = growth.start_single(
         empty, short, options.floor, lambda chunk: np.concatenate([_first_guess(empty, item) for item in chunk.items])
     )
-    total = options.gaussians or min(8 * tree.num_states, short.num_frames // 100)
+    total = options.gaussians or min(round(8 * options.size * tree.num_states), short.num_frames // 100)
     system, _data, report = growth.grow(system, alignment.realigned(system, short), Report(), options, total)
     return system, report.leaving(alignment.realigned(system, data))

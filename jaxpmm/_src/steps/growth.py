@@ -37,6 +37,7 @@ class GrowthOptions:
       training: "viterbi", or "baum_welch" for a forward-backward pass in place of each alignment.
       floor: The variance floor, as a fraction of the mean variance.
       smoothing: Frames of its state's variance that each component gets.
+      size: Multiplies the number of Gaussians, where that follows the amount of speech.
     """
 
     gaussians: int = 0
@@ -48,16 +49,17 @@ class GrowthOptions:
     training: str = "viterbi"
     floor: float = 0.1
     smoothing: float = 0.0
+    size: float = dataclasses.field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         require_one_of("training", self.training, ("viterbi", "baum_welch"))
-        require_positive(self, "iterations", "realign_every", "max_components", "floor")
+        require_positive(self, "iterations", "realign_every", "max_components", "floor", "size")
 
     def total(self, frames: int) -> int:
-        return self.gaussians or scaled_to_data(15_000, frames, 0.75, 95)
+        return self.gaussians or scaled_to_data(15_000 * self.size, frames, 0.75, 95)
 
 
-def scaled_to_data(at_four_hours: int, frames: int, power: float, least_frames: int) -> int:
+def scaled_to_data(at_four_hours: float, frames: int, power: float, least_frames: int) -> int:
     """A size that grows as a `power` of the data, but leaves at least `least_frames` for each unit."""
     return max(1, min(round(at_four_hours * (frames / 1.44e6) ** power), frames // least_frames))
 

@@ -40,6 +40,7 @@ class TreeOptions(growth.GrowthOptions):
       word_position: Whether the tree may ask where a phone stands in its word.
       min_leaf_frames: The fewest frames in a tied state.
       pronunciations: Whether to re-estimate the probabilities of pronunciations and silence at the end.
+      tree_size: Multiplies the number of tied states, where that follows the amount of speech.
     """
 
     leaves: int = 0
@@ -47,9 +48,11 @@ class TreeOptions(growth.GrowthOptions):
     word_position: bool = True
     min_leaf_frames: float = 100.0
     pronunciations: bool = False
+    tree_size: float = dataclasses.field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_positive(self, "tree_size")
         if self.reach not in (0, 1, 2):
             raise InputError(f"reach must be 0, 1 or 2, not {self.reach}")
 
@@ -84,7 +87,7 @@ def rebuilt(system: System, data: Data, options: TreeOptions) -> tuple[System, D
     parts = threads.imap(lambda c: data.alignments[c].context_stats(old, options.reach, rows[c]), data.chunks, ahead=1)
     stats = functools.reduce(operator.add, cluster.gather(functools.reduce(operator.add, parts)))
     mean, square = np.split(stats.sums[:, 1:].sum(0) / stats.sums[:, 0].sum(), 2)
-    leaves = options.leaves or growth.scaled_to_data(2000, data.num_frames, 0.6, 600)
+    leaves = options.leaves or growth.scaled_to_data(2000 * options.tree_size, data.num_frames, 0.6, 600)
     floor = 0.01 * (square - mean**2) + 1e-6
     tree = tying.grow_tree(stats, old.steps, leaves, floor, options.min_leaf_frames, options.word_position)
     logging.info("  tree: %d tied states for %d contexts", tree.num_states, len(stats.keys))
