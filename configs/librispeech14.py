@@ -2,7 +2,8 @@
 
     jaxpmm run --config=librispeech14 --config.corpus.root=DIR --workdir=work/librispeech14
 
-Model sizes follow the amount of speech, so only MPE's settings differ from the 4-hour twin's.
+Model sizes follow the amount of speech, so it differs from the 4-hour twin only in longer MPE steps and a less
+disturbed cascade.
 docs/results.md has the figures.
 """
 
@@ -14,4 +15,5 @@ def get_config() -> ConfigDict:
     config = librispeech.get_config()
     for name in ("mpe", "quick_mpe"):
         config[name].update(e=3.0, boost=0.2)
+    config.cascade.update(epochs=12.0, mixing=0.15, mask=6, dropout=0.15, weight=0.65, scale=1.7)
     return config

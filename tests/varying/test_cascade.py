@@ -7,7 +7,7 @@ import scipy.special
 import scipy.stats
 
 from jaxpmm._src.decoding.scorer import all_scores, given_scores, with_stream
-from jaxpmm._src.steps.cascade import criterion
+from jaxpmm._src.steps.cascade import CascadeOptions, criterion, disturbed
 from jaxpmm._src.varying import cascade
 from jaxpmm._src.varying.cascade import Cascade, Layer, Stream
 
@@ -55,11 +55,25 @@ def test_a_stream_interpolates_its_log_densities_with_the_first_scores(length):
 
 
 def test_the_criterion_is_the_log_posterior_of_the_aligned_states():
-    frames, log_priors, states = normal(27, d), np.log(RNG.dirichlet(np.ones(S))).astype("f"), np.full((1, 9), -1)
-    states[0, 2:7] = RNG.integers(S, size=5)  # Those that do not see past the ends of the window.
-    posteriors = [scipy.special.log_softmax(densities(frames, 3 * i + 1) + log_priors) for i in range(2, 7)]
-    expected = np.mean([row[state] for row, state in zip(posteriors, states[0, 2:7])])
-    np.testing.assert_allclose(jax.jit(criterion)(MODEL, log_priors, frames[None], states), expected, atol=1e-4)
+    frames, log_priors, states = normal(27, d), np.log(RNG.dirichlet(np.ones(S))).astype("f"), np.full((2, 1, 9), -1)
+    states[0, 0, 2:], states[1, 0, :7] = RNG.integers(S, size=(2, 7))  # Frames 2 to 6 do not see past the ends.
+    posteriors = {i: scipy.special.log_softmax(densities(frames, 3 * i + 1) + log_priors) for i in range(2, 7)}
+    expected = np.mean([row[states[:, 0, i]] @ [0.8, 0.2] for i, row in posteriors.items()])
+    found = jax.jit(criterion)(MODEL, log_priors, frames[None], states, np.array([[[0.8]], [[0.2]]]))
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_disturbed_window_is_the_blend_that_its_shares_say_but_for_one_blank_run():
+    frames, states = normal(50, 27, d), RNG.integers(S, size=(50, 9))
+    options = CascadeOptions(layers=2, width=D, distortion=0.0, mixing=0.4, mask=5, dropout=0.25)
+    mixed, both, shares, gains = jax.device_get(disturbed(jax.random.key(0), frames, states, options))
+    other = [next(i for i in range(50) if (states[i] == own).all()) for own in both[1]]
+    blank = (mixed == 0).all(-1)
+    blend = shares[0, ..., None] * frames + shares[1, ..., None] * frames[other]
+    np.testing.assert_allclose(mixed[~blank], blend[~blank], atol=1e-6)
+    assert (both[0] == states).all() and 0.3 < shares[1].max() <= 0.4
+    assert blank.sum(1).max() == 5 and (np.diff(blank.astype(int), prepend=0) == 1).sum(1).max() == 1
+    assert 0.75 <= gains.min() < 0.8 and 1.2 < gains.max() <= 1.25
 
 
 def test_a_vector_far_from_every_centroid_has_a_finite_shift_and_gradient():

@@ -49,9 +49,13 @@ class CascadeOptions:
       learning_rate: At its peak. It then falls evenly to zero.
       weight_decay: For each unit of the learning rate.
       distortion: The size of a random affine transform of each window, as if its speaker were poorly adapted to.
+      tempo: Each window is read faster or slower, by a factor whose logarithm is at most this.
+      mixing: The largest share of another window that is blended into each, with its states.
+      mask: The longest run of frames that is blanked in each window.
+      dropout: Random gains within this of 1 multiply each dimension of a window's shifts.
       weight: Its share of the acoustic score. The rest is the parent's.
       scale: Multiplies its log densities.
-      seed: Of its start, its windows and their distortions.
+      seed: Of its start, its windows and what disturbs them.
     """
 
     layers: int = 5
@@ -60,13 +64,17 @@ class CascadeOptions:
     centroids: int = 8
     subspace: int = 4
     dimension: int = 48
-    epochs: float = 5.0
+    epochs: float = 15.0
     batch: int = 64
     learning_rate: float = 0.008
     weight_decay: float = 0.05
     distortion: float = 0.1
-    weight: float = 0.7
-    scale: float = 1.5
+    tempo: float = 0.2
+    mixing: float = 0.3
+    mask: int = 12
+    dropout: float = 0.3
+    weight: float = 0.6
+    scale: float = 1.9
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -74,6 +82,9 @@ class CascadeOptions:
         require_positive(self, *sizes, "epochs", "batch", "learning_rate", "scale")
         if not 0 < self.weight <= 1:
             raise InputError(f"the weight must be above 0 and at most 1, not {self.weight}")
+        for name in ("tempo", "mixing", "dropout"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name)}")
 
 
 def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
@@ -95,12 +106,31 @@ def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
     return Cascade(entry, layers, matrix(0.5, width, options.dimension), *states)
 
 
-def criterion(cascade: Cascade, log_priors: Array, frames: Array, states: Array) -> Array:
-    """The mean log posterior of `states` [B, T], where they are not -1, at frames [B, STRIDE T, d]."""
-    phi, theta, states = model.features(cascade, frames), model.parameters(cascade), states.ravel()
-    phi, theta = phi.reshape(len(states), -1), theta.at[:, -1].add(log_priors)
-    posteriors = (phi * theta[states]).sum(1) - jax.nn.logsumexp(einsum("nf,sf->ns", phi, theta), 1)
-    return jnp.where(states >= 0, posteriors, 0).sum() / jnp.maximum((states >= 0).sum(), 1)
+def criterion(
+    cascade: Cascade, log_priors: Array, frames: Array, states: Array, shares: Array, gains: Array | None = None
+) -> Array:
+    """The mean log posterior of the states at frames [B, STRIDE T, d].
+
+    Each window has K sequences of `states` [K, B, T], weighted by `shares` [K, B, 1]. A frame with a -1 is left out.
+    """
+    phi, theta = model.features(cascade, frames, gains), model.parameters(cascade).at[:, -1].add(log_priors)
+    totals = jax.nn.logsumexp(einsum("nf,sf->ns", phi.reshape(-1, phi.shape[-1]), theta), 1).reshape(phi.shape[:2])
+    posteriors = sum(share * (phi * theta[own]).sum(-1) for own, share in zip(states, shares)) - totals
+    known = (states >= 0).all(0)
+    return jnp.where(known, posteriors, 0).sum() / jnp.maximum(known.sum(), 1)
+
+
+def disturbed(key: Array, frames: Array, states: Array, options: CascadeOptions) -> tuple[Array, ...]:
+    """The last four arguments of `criterion`, from standardised windows and their `states` [B, T]."""
+    (count, length, d), keys = frames.shape, jax.random.split(key, 6)
+    share = options.mixing * jax.random.uniform(keys[0], (count, 1))
+    frames += share[..., None] * (jnp.roll(frames, 1, 0) - frames)
+    bias, matrix = jax.random.normal(keys[1], (count, 1, d)), jax.random.normal(keys[2], (count, d, d)) / d**0.5
+    frames += options.distortion * (einsum("btd,bde->bte", frames, matrix) + bias)
+    since = jnp.arange(length)[:, None] - jax.random.randint(keys[3], (count, 1, 1), 0, length)
+    frames *= (since < 0) | (since >= jax.random.randint(keys[4], (count, 1, 1), 0, options.mask + 1))
+    gains = 1 + options.dropout * jax.random.uniform(keys[5], (options.layers, count, 1, options.width), minval=-1)
+    return frames, jnp.stack([states, jnp.roll(states, 1, 0)]), jnp.stack([1 - share, share]), gains
 
 
 def _optimiser(options: CascadeOptions, rate: Array) -> optax.GradientTransformation:
@@ -120,20 +150,23 @@ def _round(
     cascade: Cascade, state: optax.OptState, log_priors: Array, batches: tuple[Array, ...], options: CascadeOptions
 ) -> tuple[_Carry, Array]:
     def update(carry: _Carry, batch: tuple[Array, ...]) -> tuple[_Carry, Array]:
-        (cascade, state), (frames, states, distortions, rate) = carry, batch
-        frames += einsum("btd,bde->bte", frames, distortions[:, 1:]) + distortions[:, :1]
-        value, slope = jax.value_and_grad(lambda own: -criterion(own, log_priors, frames, states))(cascade)
+        (cascade, state), (key, frames, states, rate) = carry, batch
+        arguments = disturbed(key, frames, states, options)
+        value, slope = jax.value_and_grad(lambda own: -criterion(own, log_priors, *arguments))(cascade)
         steps, state = _optimiser(options, rate).update(slope, state, cascade)
         return (optax.apply_updates(cascade, steps), state), -value
 
     return jax.lax.scan(update, (cascade, state), batches)
 
 
-def _windows(data: Data, rows: Shelf, states: Shelf, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+def _windows(
+    data: Data, rows: Shelf, states: Shelf, count: int, tempo: float, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Rows [count, STRIDE T, ...] from random places, and the states [count, T] of the middle one of each three."""
     sizes, parts = np.array([chunk.lengths.sum() for chunk in data.chunks]), []
     for chunk, size, number in zip(data.chunks, sizes, rng.multinomial(count, sizes / sizes.sum())):
-        times = (rng.integers(size, size=(number, 1)) + np.arange(STRIDE * _WINDOW)) % size
+        steps = np.rint(np.arange(STRIDE * _WINDOW) * np.exp(rng.uniform(-tempo, tempo, (number, 1)))).astype(int)
+        times = (rng.integers(size, size=(number, 1)) + steps) % size
         parts.append((rows[chunk][times], states[chunk][times[:, STRIDE // 2 :: STRIDE]]))
     order = rng.permutation(count)
     return [np.concatenate(column)[order] for column in zip(*parts)]
@@ -154,10 +187,10 @@ def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System
     current, report, values = _start(d, system.tree.num_states, options), Report(), []
     state = _optimiser(options, 0.0).init(current)
     for i in progress.bar(range(rounds), "cascade"):
-        frames, targets = (x.reshape(*shape, *x.shape[1:]) for x in _windows(data, rows, states, math.prod(shape), rng))
-        distortions = rng.standard_normal((*shape, 1 + d, d), np.float32) * np.float32(options.distortion)
-        distortions[:, :, 1:] /= d**0.5
-        batches = (frames[..., :d] - centre) / spread, targets, distortions, rates[i]
+        windows = _windows(data, rows, states, math.prod(shape), options.tempo, rng)
+        frames, targets = (x.reshape(*shape, *x.shape[1:]) for x in windows)
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), _ROUND)
+        batches = keys, (frames[..., :d] - centre) / spread, targets, rates[i]
         (current, state), own = jax.device_get(_round(current, state, log_priors, batches, options))
         current, value = jax.tree.map(lambda x: x / cluster.size(), cluster.total((current, own.mean())))
         values.append(value)

@@ -80,11 +80,14 @@ def shift(layer: Layer, vectors: Array) -> Array:
     return einsum("nf,fd->nd", jnp.concatenate(features, 1), layer.shifts).reshape(vectors.shape)
 
 
-def features(cascade: Cascade, frames: Array) -> Array:
-    """phi [B, T, 2 e + 1] of the middle frame in each three of `frames` [B, STRIDE T, d]."""
+def features(cascade: Cascade, frames: Array, gains: Array | None = None) -> Array:
+    """phi [B, T, 2 e + 1] of the middle frame in each three of `frames` [B, STRIDE T, d].
+
+    In training, random `gains` [layers, B, 1, D] multiply the shifts.
+    """
     vectors = einsum("btw,wd->btd", frames.reshape(len(frames), -1, len(cascade.entry)), cascade.entry)
-    for layer in cascade.layers:
-        vectors += shift(layer, vectors)
+    for i, layer in enumerate(cascade.layers):
+        vectors += shift(layer, vectors) * (1 if gains is None else gains[i])
     last = 2 * einsum("btd,de->bte", _unit(vectors), cascade.exit)
     return jnp.concatenate([last, -0.5 * last**2, jnp.ones_like(last[..., :1])], -1)
 
