@@ -1,8 +1,8 @@
 """State scores on demand, for the search on the host.
 
-JAX computes each frame's feature vector phi. When the search first asks for a state, that state is
-scored for the next 16 frames, which it will usually need too; a state outside the beam costs
-nothing. Scores that JAX has already computed in full, on an accelerator say, can stand in instead.
+Each frame's feature vector phi is made first, by JAX unless it is plain. When the search first asks for a state, that
+state is scored for the next 16 frames, which it will usually need too; a state outside the beam costs nothing. Scores
+that JAX has already computed in full, on an accelerator say, can stand in instead.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +18,7 @@ from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
@@ -92,13 +93,18 @@ class HostModel:
         self._parameters = np.asarray(model.parameters, np.float32)[order]
         self._first = np.searchsorted(states[order], np.arange(model.num_states + 1)).astype(np.int64)
         self._groups = np.asarray(model.groups)[order[self._first[:-1]]].astype(np.int64)
-        self._expand, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
+        self._expand = jax.device_get(model.expand)
+        self._on_device, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
 
     def __call__(self, frames: np.ndarray) -> Scorer:
-        tiles = tiles_of(frames)
+        tiles, form = tiles_of(frames), form_of(self._expand, frames.shape[1])
         features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
-        for i, tile in enumerate(tiles):
-            features[i] = _expand_tile(self._expand, self._all_groups, tile)
+        for out, tile in zip(features, tiles):
+            if form is None or form.packed:
+                out[:] = _expand_tile(self._on_device, self._all_groups, tile)
+            else:
+                out[:, 0], out[:, 1 : 1 + form.linear] = 1, tile[:, form.start : form.start + form.linear].T
+                np.square(out[:, 1 : 1 + form.squares], out[:, 1 + form.linear :])
         return Scorer(features, self._parameters, self._first, self._groups, len(frames))
 
 

@@ -21,8 +21,8 @@ __all__ = ["PairIndex", "lattice_pairs", "pair_weights", "rescore_acoustic"]
 
 def _transitions(labels: Labels, loops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each label's log probabilities of staying and of leaving, kept finite because they are multiplied by counts."""
-    loop = np.clip(np.asarray(loops, np.float64), 1e-12, 1 - 1e-12)[labels.state]
-    return np.log(loop), np.log1p(-loop)
+    loop = np.clip(np.asarray(loops, np.float64), 1e-12, 1 - 1e-12)
+    return np.log(loop).take(labels.state), np.log1p(-loop).take(labels.state)
 
 
 @numba.njit(cache=True, nogil=True)
