@@ -33,20 +33,28 @@ class Shelf:
 
 
 class ArrayShelf(Shelf):
-    """One array for each chunk, read on every iteration and gone when the stage ends: no checksum."""
+    """One array for each chunk, read on every iteration and gone when the stage ends: no checksum.
+
+    The files have no header. NumPy reads its own with `ast`, which in Python 3.11 can fail when two threads use it.
+    """
+
+    def __init__(self, folder: pathlib.Path):
+        super().__init__(folder)
+        self._layouts: dict[int, tuple[np.dtype, tuple[int, ...]]] = {}
 
     def path(self, chunk: Chunk) -> pathlib.Path:
-        return self.folder / f"{chunk.number}.npy"
+        return self.folder / f"{chunk.number}.bin"
 
     def __getitem__(self, chunk: Chunk) -> np.ndarray:
-        return np.asarray(np.load(self.path(chunk), mmap_mode="r"))
+        dtype, shape = self._layouts[chunk.number]
+        return (
+            np.asarray(np.memmap(self.path(chunk), dtype, "r", shape=shape)) if all(shape) else np.empty(shape, dtype)
+        )
 
     def __setitem__(self, chunk: Chunk, value: np.ndarray) -> None:
-        with naming(self.path(chunk)), self.path(chunk).open("wb") as file:
-            # Not `np.save`, which on a full disk raises an error that does not say so.
-            header = {"descr": value.dtype.str, "fortran_order": False, "shape": value.shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            file.write(np.ascontiguousarray(value).data)
+        with naming(self.path(chunk)):
+            self.path(chunk).write_bytes(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        self._layouts[chunk.number] = value.dtype, value.shape
 
 
 class Scratch:
