@@ -63,6 +63,7 @@ class _Work(NamedTuple):
     bins: np.ndarray
     stay: np.ndarray
     leave: np.ndarray
+    stale: np.ndarray  # The states to be scored.
     windows: np.ndarray
     begins: np.ndarray
     scratch: np.ndarray
@@ -156,10 +157,25 @@ def _between_frames(
 
 
 @_compiled
+def _score(graph: Graph, scorer: Scorer, time: int, active: int, num_arrivals: int, work: _Work) -> None:
+    """Gives the state of every token and arrival a window that holds this frame."""
+    tokens, arrivals, arcs, begins, stale, count = work.tokens, work.arrivals, graph.arcs, work.begins, work.stale, 0
+    for i in range(active + num_arrivals):
+        state = tokens[_at(i)].state if i < active else arcs[_at(arrivals[_at(i - active)].arc)].state
+        due = time - begins[_at(state)] >= LANES
+        stale[_at(count)] = state
+        begins[_at(state)] += due * (time - begins[_at(state)])
+        count += due
+    for i in range(count):
+        state, following = np.int64(stale[_at(i)]), np.int64(stale[_at(min(i + 1, count - 1))])
+        begins[_at(state)] = fill_window(scorer, state, time, work.windows, work.scratch, following)
+
+
+@_compiled
 def _emit(
-    graph: Graph, scorer: Scorer, pruning: Pruning, beam: float, time: int, active: int, num_arrivals: int, work: _Work
+    graph: Graph, pruning: Pruning, beam: float, time: int, active: int, num_arrivals: int, work: _Work
 ) -> tuple[int, int, np.float32, np.float32]:
-    """Scores the frame, and merges stays and arrivals into `following`.
+    """Adds the frame's scores, and merges stays and arrivals into `following`.
 
     Returns both counts, the best cost, and the best with its look-ahead.
     """
@@ -170,8 +186,6 @@ def _emit(
     for i in range(active):
         token = tokens[_at(i)]
         state = _at(token.state)
-        if time - begins[state] >= LANES:
-            begins[state] = fill_window(scorer, np.int64(token.state), time, windows, work.scratch)
         score = windows[state, _at(time - begins[state])]
         token.cost += stay[state] - scale * score
         token.ahead = weight * score
@@ -180,8 +194,6 @@ def _emit(
         link = arrivals[_at(i)]
         arc = arcs[_at(link.arc)]
         state = _at(arc.state)
-        if time - begins[state] >= LANES:
-            begins[state] = fill_window(scorer, np.int64(arc.state), time, windows, work.scratch)
         link.cost += penalty * np.float32(arc.word > 0)
         prefetch(slots, link.target)  # Most arrivals are at nodes that the cache does not hold.
         prefetch(graph.first, link.target)
@@ -298,7 +310,8 @@ def _run(
         if time == scorer.length:
             return time + 1, active, num_nulls
         active *= time > 0
-        count, num_arrivals, best, leading = _emit(graph, scorer, pruning, beam, time, active, num_arrivals, work)
+        _score(graph, scorer, time, active, num_arrivals, work)
+        count, num_arrivals, best, leading = _emit(graph, pruning, beam, time, active, num_arrivals, work)
         beam = pruning.beam
         if count > pruning.max_active:
             beam = _narrowed(beam, pruning.max_active, leading, work.following, count, work.bins)
@@ -343,7 +356,8 @@ class Searcher:
         The trace points into the buffers, so it lasts only until the next call.
         """
         stay, leave = (-pruning.acoustic_scale * np.log([loops, 1 - loops])).astype(np.float32)
-        work, node = _Work._make((*self._buffers, stay, leave, *new_windows(scorer))), self._graph.starts[start]
+        stale, node = np.empty(len(loops) + 1, np.int32), self._graph.starts[start]
+        work = _Work._make((*self._buffers, stay, leave, stale, *new_windows(scorer)))
         work.tokens[0], self._records[0] = (node, -1, 0, 0, 0), (node, 0, 0)
         offsets, sizes, time, active = np.zeros(scorer.length + 1), np.array([1, 0]), 0, 1
         while True:

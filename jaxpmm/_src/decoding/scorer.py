@@ -136,14 +136,16 @@ def _add_stream(scorer: Scorer, state: int, tile: int, column: int, windows: np.
 
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
-def _mix(scorer: Scorer, state: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
+def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
     features, theta, size = scorer.features, scorer.parameters, scorer.features.shape[2]
     first, last = scorer.first[state], scorer.first[state + 1] - 1
     for m in range(first, last + 1, 4):
         # Four independent sums keep the multiply-add units busy.
         row0, row1, row2, row3 = m * size, min(m + 1, last) * size, min(m + 2, last) * size, min(m + 3, last) * size
         sum0 = sum1 = sum2 = sum3 = vectors.zeros()
+        later = (m + 4 if m + 4 <= last else scorer.first[following]) * size
         for f in range(size):
+            vectors.prefetch(theta, later + 4 * f)  # A large model is not in the cache.
             x = vectors.load(features, origin + f * TILE)
             sum0 = vectors.multiply_add(theta, row0 + f, x, sum0)
             sum1 = vectors.multiply_add(theta, row1 + f, x, sum1)
@@ -163,13 +165,18 @@ def _mix(scorer: Scorer, state: int, origin: int, windows: np.ndarray, scratch: 
 
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
-def fill_window(scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray) -> int:
-    """Scores `state` on LANES frames that include `frame`, and returns the first of them."""
+def fill_window(
+    scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray, following: int = 0
+) -> int:
+    """Scores `state` on LANES frames that include `frame`, and returns the first of them.
+
+    It is quicker when told the `following` state to be scored.
+    """
     features, tile = scorer.features, frame // TILE
     column = min(frame - tile * TILE, TILE - LANES)
     origin = (tile * features.shape[1] + scorer.groups[state]) * features.shape[2] * TILE + column
     if len(scorer.parameters):
-        _mix(scorer, state, origin, windows, scratch)
+        _mix(scorer, state, following, origin, windows, scratch)
     else:
         vectors.store(windows, state * LANES, vectors.load(features, origin + state * TILE))
     if len(scorer.stream_parameters):

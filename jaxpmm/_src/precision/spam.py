@@ -83,8 +83,8 @@ class SPAM(Superposition):
         twice = jnp.asarray(np.where(2 * shifts % dim == 0, 1, 2), basis.dtype)
         weights = twice * self.matrices(basis)[:, axis, (axis + shifts) % dim]
         doubled = jnp.concatenate([frames, frames], -1)
-        rotations = jnp.stack([doubled[..., shift : shift + dim] for shift in range(len(shifts))], -2)
-        return einsum("...sj,isj->...i", frames[..., None, :] * rotations, weights)
+        products = jnp.concatenate([frames * doubled[..., shift : shift + dim] for shift in range(len(shifts))], -1)
+        return einsum("...p,pi->...i", products, weights.reshape(len(weights), -1).T)
 
     def start(self, cluster: Cluster, key: Array) -> tuple[Array, Array]:
         dim = len(cluster.floor)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from absl import logging
 
 from jaxpmm._src.data.types import NGram
@@ -51,7 +52,8 @@ class Graphs:
 
         name = self.name(system)
         if name not in self._loaded:
-            self._loaded[name] = self._kept(name, build)
+            # NumPy asks for huge pages for its own arrays, and the search jumps all over a graph.
+            self._loaded[name] = Graph._make(map(np.array, self._kept(name, build)))
         return self._loaded[name]
 
     def rescorer(self, language: NGram, words: tuple[str, ...]) -> LanguageRescorer:
