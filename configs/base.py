@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from jaxpmm import empty_config, step, system
+from jaxpmm import empty_config, load_config, step, system
 
 # A model of correlations can use more dimensions than a diagonal one, and needs fewer Gaussians.
 WIDER = dict(extra_dimensions=12, size=0.75, basis_iterations=1)
@@ -114,6 +114,14 @@ def add_branches(config: ConfigDict, plp_updates: int) -> None:
     systems.sat_spam_mpe = system("sat_spam", "paced_mpe")
     systems.plp_branch = system("plp_sat_mpe", "mllr", "consensus")
     systems.spam_branch = system("sat_spam_mpe", "mllr", "consensus")
+
+
+def study(name: str, baseline: str, varied: str) -> ConfigDict:
+    """The named config, set to compare variants of one system with a baseline. `spam` has the papers' form."""
+    config = load_config(name)
+    config.spam = step("family", family={"name": "spam", "order": 40})
+    config.sweep.baseline, config.schedule, config.rescore = baseline, (varied,), "hlda"
+    return config
 
 
 def get_config() -> ConfigDict:

@@ -24,6 +24,8 @@ def get_config() -> ConfigDict:
     # The defaults suit an hour of speech or less. Four hours need neither.
     config.mpe.damping = config.tri.smoothing = config.hlda.smoothing = config.sat.smoothing = 0.0
 
+    config.mpe.search_steps = 1
+
     # `tri` only aligns for the next step. On `dev`, LDA with STC beats HLDA, and larger mixtures beat more states.
     config.tri.update(size=0.25, tree_size=0.5, iterations=10)
     config.hlda.update(method="lda", tree_size=0.75, max_components=32)
@@ -38,7 +40,7 @@ def get_config() -> ConfigDict:
     config.wide = step(**config.hlda.to_dict() | {"dimension": 52})
     spam = {"name": "spam", "order": 64, "learn_basis": True}
     config.wide_spam = step("family", family=spam, size=0.8, diagonal_smoothing=60.0, basis_iterations=1)
-    config.quick_mpe = step(**config.mpe.to_dict() | {"iterations": 4, "search_steps": 1})
+    config.quick_mpe = step(**config.mpe.to_dict() | {"iterations": 4})
     config.quick_mllr = step(**config.mllr.to_dict())
     config.quick_mllr.transform.scheme, config.quick_mllr.passes.min_frames = "precision", 2000.0
     systems.wide_sat = system("tri", "wide", "sat")

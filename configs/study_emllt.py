@@ -1,17 +1,22 @@
-"""EMLLT's starts and coefficient updates (Sim, 2006, tables 8.4 and 8.6).
+"""EMLLT's dimensions, starts and coefficient updates (Sim, 2006, tables 8.4 and 8.6).
 
-jaxpmm sweep --config=study_emllt --config.corpus.root=AN4 --workdir=work/study_emllt
+jaxpmm sweep --config=study_emllt:librispeech --config.corpus.root=DIR --config.sets=dev --workdir=work/studies
 """
 
+from jaxpmm.configs import base
 from ml_collections import ConfigDict
 
-from jaxpmm import load_config, step
+from jaxpmm import step
 
 
-def get_config(base: str = "an4") -> ConfigDict:
-    config = load_config(base)
-    config.schedule = ("emllt",)
-    config.emllt = step("family", family={"name": "emllt", "order": 80}, diagonal_smoothing=200.0)
-    starts = [{"emllt.family.scheme": scheme} for scheme in ("ui", "stc+eye", "stc+hlda", "stc-ss", "stc+pursuit")]
-    config.sweep.points = (*starts, {"emllt.family.scheme": "stc+pursuit", "emllt.family.update": "multiplicative"})
+def get_config(name: str = "an4") -> ConfigDict:
+    config = base.study(name, "hlda", "emllt")
+    config.emllt = step("family", family={"name": "emllt", "order": 78})
+    config.sweep.points = (
+        {"emllt.family.scheme": "ui"},
+        {"emllt.family.scheme": "stc+eye"},
+        {"emllt.family.scheme": "stc+eye", "emllt.family.update": "multiplicative"},
+        {"emllt.family.scheme": "stc+hlda", "emllt.extra_dimensions": 12},
+        {"emllt.family.scheme": "stc+pursuit", "emllt.extra_dimensions": 12, "emllt.matched": True},
+    )
     return config

@@ -1,16 +1,14 @@
-"""WER against the order of the SPAM basis, with the papers' basis (Sim, 2006, section 4.3.2.2).
+"""WER against the order of the papers' SPAM basis, with and without shrinkage (Sim, 2006, section 4.3.2.2).
 
-jaxpmm sweep --config=study_order:librispeech --config.corpus.root=DIR --workdir=work/study_order
+jaxpmm sweep --config=study_order:librispeech --config.corpus.root=DIR --config.sets=dev --workdir=work/studies
 """
 
+from jaxpmm.configs import base
 from ml_collections import ConfigDict
 
-from jaxpmm import load_config, step
 
-
-def get_config(base: str = "an4") -> ConfigDict:
-    config = load_config(base)
-    config.schedule = ("spam",)
-    config.spam = step("family", family={"name": "spam"}, diagonal_smoothing=150.0)
-    config.sweep.grid = (("spam.family.order", (1, 10, 20, 40, 80, 160)),)
+def get_config(name: str = "an4") -> ConfigDict:
+    config = base.study(name, "hlda", "spam")
+    orders = [{"spam.family.order": order} for order in (10, 20, 40, 80, 160)]
+    config.sweep.points = (*orders, {"spam.family.order": 160, "spam.diagonal_smoothing": 60.0})
     return config

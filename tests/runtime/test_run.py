@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpmm
+from jaxpmm._src.decoding.decoder import Decoder
 from jaxpmm._src.runtime import workspace
 from jaxpmm._src.runtime.run import Experiment
 
@@ -126,3 +127,29 @@ def test_a_sweeps_table_has_every_points_settings_before_the_figures(lab, tmp_pa
     assert (rows[0]["search.max_active"], rows[1]["search.max_active"]) == (None, 900)
     results = json.loads((tmp_path / "points" / rows[0]["point"] / "results.json").read_text())
     assert rows[0]["dev_log_likelihood"] == results["systems"]["mono"]["sets"]["dev"]["log_likelihood"]
+
+
+def test_systems_of_one_tree_rescore_its_lattices_and_others_search(lab, tmp_path, monkeypatch):
+    names = "tri", "hlda", "spam", "hlda_mllr"
+    searched = lab.run(tmp_path / "searched", *names)
+    monkeypatch.setattr(Decoder, "decode", None)  # The lattices of `tri` and `hlda` on `dev` are in the cache.
+    rescored = lab.run(tmp_path / "rescored", *names, config=lab.config({"rescore": "hlda", "sets": ("dev",)}))
+    assert ["rescored" in rescored[name]["sets"]["dev"] for name in names] == [False, True, True, True]
+    assert not any("rescored" in searched[name]["sets"]["dev"] for name in names)
+    for name in names:
+        own, full = (results[name]["sets"]["dev"] for results in (rescored, searched))
+        assert own["errors"] == pytest.approx(full["errors"], abs=0 if name in ("tri", "hlda") else 3)
+        assert own["log_likelihood"] == pytest.approx(full["log_likelihood"], abs=0.05)
+    assert rescored["spam"]["sets"]["dev"]["density"] == searched["hlda"]["sets"]["dev"]["density"]
+
+
+def test_rescoring_needs_a_known_system(lab, tmp_path):
+    with pytest.raises(jaxpmm.InputError, match=r"config\.rescore names the system 'hdla'.*hlda"):
+        lab.run(tmp_path, "mono", config=lab.config({"rescore": "hdla"}))
+
+
+def test_a_sweeps_baseline_is_its_first_row_and_has_no_overrides(lab, tmp_path):
+    config = lab.config({"sets": ("dev",), "schedule": ("spam",), "rescore": "hlda", "sweep.baseline": "hlda"})
+    config.sweep.grid = (("spam.iterations", (2,)),)
+    rows = jaxpmm.sweep(config, tmp_path, cache=lab.cache)
+    assert [(row["system"], row["spam.iterations"]) for row in rows] == [("hlda", None), ("spam", 2)]

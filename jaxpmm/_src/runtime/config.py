@@ -33,14 +33,14 @@ SECTIONS = {
     "search": SearchOptions(),
     "tuning": TuningOptions(),
 }
-VALUES = {"schedule": (), "sets": (), "train_on_dev": False, "conditioning": "", "backend": "auto"}
+VALUES = {"schedule": (), "sets": (), "train_on_dev": False, "conditioning": "", "backend": "auto", "rescore": ""}
 _RESERVED = ("cache", "references", "tensorboard", "points")
 
 
 def empty_config() -> ConfigDict:
     """A config with default settings, and no steps or systems."""
     sections = {name: dataclasses.asdict(default) for name, default in SECTIONS.items()}  # type: ignore[call-overload]
-    return ConfigDict(sections | VALUES | {"systems": {}, "sweep": {"grid": (), "points": ()}})
+    return ConfigDict(sections | VALUES | {"systems": {}, "sweep": {"grid": (), "points": (), "baseline": ""}})
 
 
 def step(kind: str, **options: Any) -> ConfigDict:
@@ -160,6 +160,7 @@ class Plan(NamedTuple):
       train_on_dev: Whether to train on `dev` too. Nothing is tuned then, and each step keeps its last update.
       conditioning: For splines: a file of `id value ...` lines, or an `.ark`. The default is `features.snr`.
       backend: "jax", "host", or "auto" for the host on a CPU and JAX on an accelerator.
+      rescore: A system whose lattices of `dev` are rescored, in place of a search, by all that share its graph.
       systems: Each one's parent and steps.
     """
 
@@ -173,6 +174,7 @@ class Plan(NamedTuple):
     train_on_dev: bool
     conditioning: str
     backend: str
+    rescore: str
     systems: dict[str, tuple[str, list[Step]]]
 
     def combination(self, name: str) -> CombinationOptions | None:
@@ -222,6 +224,8 @@ def plan_of(config: ConfigDict) -> Plan:
                 f"the system {name} names the step {missing!r}, which the config lacks{nearest(missing, steps)}"
             )
         systems[name] = entry["parent"], [steps[part] for part in entry["steps"]]
+    if (maker := values["rescore"]) and maker not in systems:
+        raise InputError(f"config.rescore names the system {maker!r}, which the config lacks{nearest(maker, systems)}")
     sections = {name: _build(default, values[name], name) for name, default in SECTIONS.items()}
     return Plan(
         **sections, **{name: _like(default, values[name], name) for name, default in VALUES.items()}, systems=systems

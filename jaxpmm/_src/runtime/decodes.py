@@ -14,7 +14,13 @@ from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
 from jaxpmm._src.training.shelves import Shelf
 
-SEARCH = passes.adapt, outputs.search, finders.decoding, Speech  # The code that makes a set's lattices.
+SEARCH = (
+    passes.adapt,
+    outputs.search,
+    finders.decoding,
+    finders.rescoring,
+    Speech,
+)  # The code that makes a set's lattices.
 
 
 def _kinds(model: Model) -> list[type]:
@@ -79,16 +85,20 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
 
 
 class Decoded(NamedTuple):
-    """A set's lattices under a model. `seconds` covers every pass, but not the features or the graphs."""
+    """A set's lattices under a model, which may be another system's, `rescored`.
+
+    `seconds` covers every pass, but not the features or the graphs.
+    """
 
     folder: pathlib.Path
     model: Model
     chunks: list[Chunk]
     seconds: float
+    rescored: bool = False
 
-    def hypotheses(self) -> Iterator[tuple[Item, tuple[Hypothesis, ...], Speaker]]:
-        """This process's utterances, with what the first branch learnt of their speakers."""
-        for chunk in self.chunks:
+    def hypotheses(self, *chunks: Chunk) -> Iterator[tuple[Item, tuple[Hypothesis, ...], Speaker]]:
+        """The utterances of these chunks, or of this process's, with what the first branch learnt of their speakers."""
+        for chunk in chunks or self.chunks:
             lattices, speakers = Shelf(self.folder)[chunk]
             for item, row in zip(chunk.items, lattices):
                 systems = [
@@ -102,16 +112,25 @@ class Decoded(NamedTuple):
                 )
 
 
-def decode(context: Context, model: Model, name: str, every: int = 1) -> Decoded:
-    branches, finder = branches_of(model), finders.decoding(context.graphs)
+def _can_rescore(context: Context, model: Model, maker: System) -> bool:
+    same_words = isinstance(model, System) and not (model.language or maker.language)
+    return same_words and context.graphs.name(branches_of(model)[0]) == context.graphs.name(maker)
+
+
+def decode(context: Context, model: Model, name: str, every: int = 1, maker: System | None = None) -> Decoded:
+    """Searches a set. A system with the graph of `maker` rescores that one's lattices instead."""
+    branches, searching = branches_of(model), finders.decoding(context.graphs)
     chunks = chunks_of(context, branches[0], name, every)
+    earlier = decode(context, maker, name, every) if maker and _can_rescore(context, model, maker) else None
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, model)
         known, seconds = transforms(context, branches[0], name)
         start = context.clock()
         for chunk in chunks:
-            speech = speech_of(context, name, chunk)
+            speech, finder = speech_of(context, name, chunk), searching
+            if earlier:
+                finder = finders.rescoring([row[0] for _, row, _ in earlier.hypotheses(chunk)], searching)
             speakers = passes.refine(branches[0], speech, {s: known[s] for s in speech.by_speaker}, finder)
             found = outputs.search(model, speech, finder, speakers)
             Shelf(folder)[chunk] = (
@@ -122,5 +141,5 @@ def decode(context: Context, model: Model, name: str, every: int = 1) -> Decoded
         cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
 
     inputs, code = (model, context.graphs.key, context.fingerprints[name], every), (*SEARCH, *_kinds(model))
-    folder = context.cache.made_by("decode", inputs, code, build)
-    return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"))
+    folder = context.cache.made_by("decode", (*inputs, earlier.folder.name) if earlier else inputs, code, build)
+    return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"), earlier is not None)

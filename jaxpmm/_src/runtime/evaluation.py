@@ -168,15 +168,20 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
         "oracle_wer": 100 * oracle / max(score.words, 1),
         "density": arcs / max(frames, 1),
     }
-    figures |= first.search.scales._asdict()
+    figures |= first.search.scales._asdict() | ({"rescored": True} if decoded.rescored else {})
     return figures | ({"log_likelihood": log_likelihood / aligned} if aligned else {}), hypotheses, judged
 
 
-def evaluate(context: Context, model: Model, sets: Sequence[str], options: TuningOptions) -> Evaluation:
-    """Tunes on `dev`, if there is one, and then decodes the other sets afresh with those settings."""
+def evaluate(
+    context: Context, model: Model, sets: Sequence[str], options: TuningOptions, maker: System | None = None
+) -> Evaluation:
+    """Tunes on `dev`, if there is one, and then decodes the other sets afresh with those settings.
+
+    On `dev`, a system with the graph of `maker` rescores that one's lattices.
+    """
     figures, hypotheses, judged = {}, {}, {}
     if "dev" in context.corpus.sets:
-        decoded = decodes.decode(context, model, "dev")
+        decoded = decodes.decode(context, model, "dev", maker=maker)
         if isinstance(model, System):
             model = _tuned(model, decoded, options)
             if model.adaptive:

@@ -20,7 +20,7 @@ from jaxpmm._src.errors import InputError, nearest
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.recogniser.front import FrontEnd
-from jaxpmm._src.recogniser.system import Combination, Model, branches_of
+from jaxpmm._src.recogniser.system import Combination, Model, System, branches_of
 from jaxpmm._src.runtime import decodes, evaluation, extraction, fingerprint, long_recordings, stages, workspace
 from jaxpmm._src.runtime.config import Plan, Step, plan_of
 from jaxpmm._src.runtime.context import Context
@@ -121,7 +121,8 @@ class Experiment:
         tests = [self.context.set_key(s) for s in sorted(self.context.corpus.sets)]
         unlocked = fingerprint.unlocked_in(self.keys(name)[-1].code)
         scoring = fingerprint.reached(evaluation.evaluate, *decodes.SEARCH, unlocked=unlocked)
-        return FORMAT.digest(self.keys(name)[-1].name, self._dev, tests, self.plan.tuning, scoring)
+        maker = [self.keys(self.plan.rescore)[-1].name] if self.plan.rescore else []
+        return FORMAT.digest(self.keys(name)[-1].name, self._dev, tests, self.plan.tuning, scoring, *maker)
 
     def _train(self, name: str, step: Step, parent: _Key, key: _Key, folder: pathlib.Path) -> None:
         logging.info("%s: %s", name, step.name)
@@ -139,6 +140,14 @@ class Experiment:
             for step, parent, key in zip(self.plan.systems[name][1], keys, keys[1:])
             if step.kind != "combination"
         ]
+
+    def maker(self) -> System | None:
+        """The system whose lattices of `dev` others rescore, trained if need be."""
+        if not self.plan.rescore:
+            return None
+        for name in self.plan.lineage([self.plan.rescore]):
+            self.stages(name)
+        return branches_of(self.model(self.plan.rescore))[0]
 
     def model(self, name: str) -> Model:
         """A trained system, with the config's search; or a combination, of branches tuned on `dev`."""
@@ -196,7 +205,9 @@ def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: boo
         return earlier
     (model, figures, hypotheses), graphs = evaluation.Evaluation(experiment.model(name), {}, {}), []
     if sets:
-        model, figures, hypotheses = evaluation.evaluate(context, model, list(sets), experiment.plan.tuning)
+        model, figures, hypotheses = evaluation.evaluate(
+            context, model, list(sets), experiment.plan.tuning, experiment.maker()
+        )
         graphs = decodes.build_graphs(context, model)
         logging.info("%s: %s", name, ", ".join(f"{s} WER {f['wer']:.2f}%" for s, f in figures.items()))
     cluster.on_writer(lambda: _publish(context, workdir / name, model, graphs, hypotheses))

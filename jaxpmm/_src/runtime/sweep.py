@@ -1,7 +1,8 @@
 """Running a config at many points, which share the stages that they have in common.
 
 `config.sweep.grid` holds (key, values) pairs, whose product is taken. `config.sweep.points` holds
-dictionaries of overrides. With both, each of the points is crossed with the grid.
+dictionaries of overrides. With both, each of the points is crossed with the grid. `config.sweep.baseline` names a
+system that runs before them, with no overrides, as the row that the others are compared with.
 """
 
 import copy
@@ -34,7 +35,7 @@ def points_of(config: ConfigDict) -> list[dict[str, Any]]:
         raise InputError(f"sweep.grid must hold (key, values) pairs, and sweep.points dictionaries: {error}") from None
     if points in ([], [{}]):
         raise InputError("the config declares no sweep: set sweep.grid or sweep.points")
-    return points
+    return [{"schedule": (baseline,)}, *points] if (baseline := config.sweep.get("baseline")) else points
 
 
 def _run_point(
