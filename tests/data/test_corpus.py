@@ -180,22 +180,61 @@ def test_an_interrupted_generation_is_never_read(tmp_path):
     assert len(generated.materialise(tmp_path, "x", 0, [], lambda: recordings(False))["train"]) == 2
 
 
-def test_digit_strings_keep_takes_apart_and_have_their_snr(tmp_path, monkeypatch):
-    """Synthetic tones stand for the recordings, and the pitch gives the take."""
+TAKE_HERTZ = {0: 1000, 5: 2000, 10: 3000}
+NOISE_HERTZ = {"train": 300, "dev": 500, "test": 700}
+
+
+def tone(hertz, length):
+    return 0.4 * np.sin(np.pi * hertz / 4000 * np.arange(length))
+
+
+@pytest.fixture
+def toy_digits(tmp_path, monkeypatch):
+    """Loads digits for which synthetic tones stand. The pitch gives the take, or the folder of noise."""
     monkeypatch.setattr(digits, "_NOISE_SAMPLES", 2**15)
-    hertz = {0: 1000, 5: 2000, 10: 3000}
-    for take, pitch in hertz.items():
+    for take, pitch in TAKE_HERTZ.items():
         for digit in range(10):
-            record(tmp_path / f"recordings/{digit}_ann_{take}", samples=np.sin(np.pi * pitch / 4000 * np.arange(4000)))
-    corpus = load_corpus(CorpusOptions("digits", str(tmp_path), size=0.01), tmp_path / "scratch")
+            record(tmp_path / f"recordings/{digit}_ann_{take}", samples=tone(pitch, 4000))
+    for folder, pitch in NOISE_HERTZ.items():
+        record(tmp_path / f"noise/{folder}/old bus", samples=tone(pitch, 8000) + tone(5, 8000))
+    options = CorpusOptions("digits", str(tmp_path / "recordings"), size=0.01)
+    return lambda **more: load_corpus(dataclasses.replace(options, **more), tmp_path / "scratch")
+
+
+def test_recorded_noise_stays_in_its_set_and_leaves_the_synthetic_sets_alone(toy_digits, tmp_path):
+    plain, real = toy_digits(), toy_digits(noise=str(tmp_path / "noise"))
+    for name in ("matched", "mid", "high"):
+        for before, after in zip(plain.sets[name], real.sets[name], strict=True):
+            np.testing.assert_array_equal(read_audio(before, 8000), read_audio(after, 8000))
+    for name, folder in (("train", "train"), ("dev", "dev"), ("real", "test")):
+        noisy = [(u, int(match[1])) for u in real.sets[name] if (match := re.search(r"old_bus_(\d+)dB", u.id))]
+        assert len(noisy) > len(real.sets[name]) / 2
+        for utterance, snr in noisy:
+            lead = read_audio(utterance, 8000)[:1600] / digits._SPEECH_LEVEL  # No digit starts so soon.
+            power = 2 * abs(np.fft.rfft(lead)[NOISE_HERTZ[folder] // 5] / 1600) ** 2
+            assert power == pytest.approx(10 ** (-snr / 10), rel=0.03)
+
+
+@pytest.mark.parametrize("samples", [None, np.zeros(8000), NOISE], ids=["missing", "silent", "short"])
+def test_bad_recorded_noise_is_named(toy_digits, tmp_path, samples):
+    (tmp_path / "noise/dev/old bus.wav").unlink()
+    if samples is not None:
+        record(tmp_path / "noise/dev/tram", samples=samples)
+    with pytest.raises(InputError, match="dev: there are no recordings" if samples is None else "tram.wav: .* silent"):
+        toy_digits(noise=str(tmp_path / "noise"))
+
+
+def test_digit_strings_keep_takes_apart_and_have_their_snr(toy_digits):
+    corpus = toy_digits()
     tokens = {name: sum(len(u.words) for u in part) for name, part in corpus.sets.items()}
     assert tokens == {"train": 90, "dev": 40, "matched": 90, "mid": 20, "high": 20}
     for name, part in corpus.sets.items():
+        pitch = TAKE_HERTZ[{"train": 10, "dev": 5}.get(name, 0)]
         for utterance in part:
             assert 1 <= len(utterance.words) <= 7 and utterance.speaker == utterance.id
             samples = read_audio(utterance, 8000).astype(float)
             peak = np.argmax(np.abs(np.fft.rfft(samples))) * 8000 / len(samples)
-            assert peak == pytest.approx(hertz[{"train": 10, "dev": 5}.get(name, 0)], abs=10) or "-5" in utterance.id
+            assert peak == pytest.approx(pitch, abs=10) or "-5" in utterance.id
             if match := re.search(r"(car|changing)_(-?\d+)dB", utterance.id):
                 noise_power = 10 ** (-int(match[2]) / 10)
                 expected = digits._SPEECH_LEVEL**2 * (4000 * len(utterance.words) + noise_power * len(samples))

@@ -1,10 +1,11 @@
-"""The digits corpus: real recordings of single digits, joined into synthetic strings, in synthetic noise.
+"""The digits corpus: real recordings of single digits, joined into synthetic strings, with noise added.
 
-The recordings are the Free Spoken Digit Dataset's. The three test sets follow the idea of Aurora-3's well-matched,
-medium-mismatch and high-mismatch conditions.
+The recordings are the Free Spoken Digit Dataset's. The three synthetic test sets follow the idea of Aurora-3's
+well-matched, medium-mismatch and high-mismatch conditions.
 """
 
 import collections
+import functools
 import itertools
 import math
 import re
@@ -38,15 +39,17 @@ class Design(NamedTuple):
     takes: range
     tokens: int
     condition: Condition
+    noise_folder: str = ""  # Where `corpus.noise` has the recordings that take the place of the three kinds.
 
 
 _TRAINING = Condition((math.inf, 20, 15, 10, 5, 0), 200, 8, 5, 1)
 SETS = {
-    "train": Design(range(10, 1000), 9000, _TRAINING),
-    "dev": Design(range(5, 10), 4000, _TRAINING),
+    "train": Design(range(10, 1000), 9000, _TRAINING, "train"),
+    "dev": Design(range(5, 10), 4000, _TRAINING, "dev"),
     "matched": Design(range(5), 9000, _TRAINING),
     "mid": Design(range(5), 2000, Condition((12, 7, 2), 400, 5, 7, 2)),
     "high": Design(range(5), 2000, Condition((5, 0, -5), 800, 3, 9, 3)),
+    "real": Design(range(5), 9000, _TRAINING, "test"),
 }
 
 _LONGEST_STRING = 7
@@ -78,32 +81,53 @@ def layout(options: CorpusOptions, scratch: Path, problems: Problems) -> layouts
         if not any(token.take in design.takes for token in tokens):
             cause = f"no recordings named DIGIT_SPEAKER_TAKE for {name}, whose takes start at {design.takes.start}"
             raise InputError(f"not the Free Spoken Digit Dataset: {cause}", root)
-    stamps = [(token.path.name, (stat := token.path.stat()).st_size, stat.st_mtime_ns) for token in tokens]
-    key = options.seed, options.size, SETS, stamps
-    sources = [__file__, noise.__file__]
-    sets = generated.materialise(scratch, "digits", key, sources, lambda: _recordings(tokens, options, problems))
+    recorded = _noise_files(options, problems)
+    files = itertools.chain((token.path for token in tokens), *recorded.values())
+    stamps = [(file.parent.name, file.name, (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
+    key, sources = (options.seed, options.size, SETS, stamps), [__file__, noise.__file__]
+    generate = functools.partial(_recordings, tokens, recorded, options, problems)
+    sets = generated.materialise(scratch, "digits", key, sources, generate)
     lexicon: Lexicon = {word: (Pronunciation((word.lower(),)),) for word in sorted(WORDS)}
     synthetic = "the digits are real recordings, but the strings and the noise are synthetic"
+    if recorded:
+        synthetic = "the digits are real recordings, as is the noise of train, dev and real, but the rest is synthetic"
     return layouts.Layout(sets, lexicon, ngram.uniform_loop(lexicon), synthetic=synthetic)
 
 
-def _recordings(tokens: list[_Token], options: CorpusOptions, problems: Problems) -> Iterator[generated.Recording]:
-    for set_number, (part, (takes, total, condition)) in enumerate(SETS.items()):
+def _noise_files(options: CorpusOptions, problems: Problems) -> dict[str, list[Path]]:
+    """The recordings of noise for each set that has any."""
+    found = {}
+    for part, design in SETS.items():
+        if options.noise and design.noise_folder:
+            folder = Path(options.noise, design.noise_folder).expanduser()
+            files = folders.walk(folder, problems) if folder.is_dir() else ()
+            found[part] = [file for file in files if file.suffix.lower() in audio.SUFFIXES and file.is_file()]
+            if not found[part]:
+                raise InputError("there are no recordings here; corpus.noise needs some in train, dev and test", folder)
+    return found
+
+
+def _recordings(
+    tokens: list[_Token], recorded: dict[str, list[Path]], options: CorpusOptions, problems: Problems
+) -> Iterator[generated.Recording]:
+    for set_number, (part, (takes, total, condition, _)) in enumerate(SETS.items()):
+        if part == "real" and not recorded:
+            continue
         rng = np.random.default_rng([options.seed, set_number])
         pools = _read_pools([token for token in tokens if token.take in takes], problems)
         speech = [samples for pool in pools.values() for _, samples in pool]
-        noises = {
-            "car": noise.car(_NOISE_SAMPLES, condition.car_corner_hertz, rng),
-            "babble": noise.babble(_NOISE_SAMPLES, speech, condition.talkers, rng),
-            "changing": noise.changing(_NOISE_SAMPLES, condition.swing_db, condition.rate_hertz, rng),
-        }
+        noises = [(folders.to_id(file.stem), noise.recorded(file)) for file in recorded.get(part, ())] or [
+            ("car", noise.car(_NOISE_SAMPLES, condition.car_corner_hertz, rng)),
+            ("babble", noise.babble(_NOISE_SAMPLES, speech, condition.talkers, rng)),
+            ("changing", noise.changing(_NOISE_SAMPLES, condition.swing_db, condition.rate_hertz, rng)),
+        ]
         decks = {speaker: _deal(pool, rng) for speaker, pool in pools.items()}
         cells = _deal(list(itertools.product(decks, noises, condition.snrs_db)), rng)
         remaining = max(1, round(total * options.size))
-        for number, (speaker, kind, snr) in enumerate(cells):
+        for number, (speaker, (kind, source), snr) in enumerate(cells):
             length = min(remaining, int(rng.integers(_LONGEST_STRING)) + 1)
             words, pieces = zip(*itertools.islice(decks[speaker], length))
-            samples = _add_noise(_join(pieces, rng), noises[kind], snr, rng)
+            samples = _add_noise(_join(pieces, rng), source, snr, rng)
             key = f"{part}{number:05d}_{speaker}_" + ("clean" if snr == math.inf else f"{kind}_{snr:g}dB")
             yield generated.Recording(part, key, key, words, samples)
             if not (remaining := remaining - length):

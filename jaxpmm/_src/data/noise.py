@@ -1,16 +1,31 @@
-"""Synthetic noise of three kinds. Each function returns float [length] of unit power."""
+"""Recorded noise, and synthetic noise of three kinds. Each function returns float [length] of unit power."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
+from jaxpmm._src.data import audio
 from jaxpmm._src.data.generated import SAMPLE_RATE
+from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.errors import InputError
+
+_RUMBLE_HERTZ = 80.0
+
+
+def recorded(path: Path) -> np.ndarray:
+    """A whole recording, less the rumble below the band of speech, which would count in the SNR and mask nothing."""
+    samples = audio.read_audio(Utterance(path.stem, path.stem, str(path)), SAMPLE_RATE)
+    if len(samples) < SAMPLE_RATE or not np.ptp(samples):
+        raise InputError("a recording of noise must last a second, and not be silent", path)
+    hertz = np.fft.rfftfreq(len(samples), 1 / SAMPLE_RATE)
+    return _unit(np.fft.irfft(np.fft.rfft(samples) * hertz**2 / np.hypot(hertz**2, _RUMBLE_HERTZ**2), len(samples)))
 
 
 def car(length: int, corner_hertz: float, rng: np.random.Generator) -> np.ndarray:
     """Steady rumble, which falls by 6 dB an octave above the corner, with the hum of an engine."""
     hertz = np.fft.rfftfreq(length, 1 / SAMPLE_RATE)
-    rumble = _coloured(length, hertz / np.hypot(hertz, 80) / np.hypot(hertz, corner_hertz), rng)
+    rumble = _coloured(length, hertz / np.hypot(hertz, _RUMBLE_HERTZ) / np.hypot(hertz, corner_hertz), rng)
     phase = 2 * np.pi * np.cumsum(rng.uniform(45, 70) * (1 + 0.1 * _drift(length, 0.2, rng))) / SAMPLE_RATE
     return _unit(rumble + sum(0.3 / harmonic * np.sin(harmonic * phase) for harmonic in range(1, 5)))
 

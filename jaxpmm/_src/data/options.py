@@ -19,6 +19,7 @@ class CorpusOptions:
       size: Scales the amount of speech that "demo" and "digits" generate.
       lm_order: The order of the language model that is estimated when there is none.
       max_unknown: The largest share of the training words that the lexicon may lack.
+      noise: For "digits": a folder with recordings of noise in `train/`, `dev/` and `test/`.
     """
 
     kind: str
@@ -32,3 +33,4 @@ class CorpusOptions:
     size: float = 1.0
     lm_order: int = 2
     max_unknown: float = 0.3
+    noise: str = ""
