@@ -55,6 +55,11 @@ class Cases:
         sums = np.zeros(model.parameters.shape)
         yield np.array(twin(model, self.frames, self.pairs, None, sums)), sums
 
+    def weighted_values(self, twin):
+        for system in (self.system, self.system.replace(trajectory=self.path)):
+            rows = system.rows(self.frames, self.chunk.statics(), self.chunk.lengths)
+            yield twin(system.linear(), rows, self.pairs, system.mixtures.gaussians.means)
+
     def _aligning(self):
         frames = self.chunk.split(self.frames)
         frames[3] = frames[3][:2]  # Too short for its transcript.

@@ -66,6 +66,13 @@ def aligned_zeros(shape: int | tuple[int, ...]) -> np.ndarray:
     return room[-room.ctypes.data // room.itemsize % LANES :][: len(room) - LANES].reshape(shape)
 
 
+def read_only(values: Any) -> np.ndarray:
+    """Contiguous float32 that is read-only, as arrays from JAX and from disk are, so that Numba compiles only once."""
+    array = np.ascontiguousarray(values, np.float32).view()
+    array.flags.writeable = False
+    return array
+
+
 @intrinsic
 def zeros(_: Any) -> Any:
     return _vector(), lambda *_: _constant(0.0)

@@ -83,6 +83,7 @@ def test_the_hosts_sums_equal_scipy(d, monkeypatch):
     """States narrower and wider than a vector, with long runs, over several jobs."""
     monkeypatch.setattr(host_sums, "_JOB", 100)
     monkeypatch.setattr(pairs, "sum_kernel", None)
+    monkeypatch.setattr(pairs, "average_kernel", None)
     rng, states = np.random.default_rng(d), np.repeat([2, 0, 1, 3], [37, 1, 16, 2]).astype(np.int32)
     frames, means, weights = (rng.normal(size=s).astype("f4") for s in [(500, d), (56, d), 4001])
     precisions, log_weights = rng.uniform(0.5, 2, (56, d)).astype("f4"), rng.normal(size=56).astype("f4")
@@ -105,6 +106,9 @@ def test_the_hosts_sums_equal_scipy(d, monkeypatch):
         sums, fit = pairs.accumulate(form, rows, own, what)
         np.testing.assert_allclose(sums, gamma.T @ np.asarray((what or form.expand)(rows, 0))[own.frames], atol=5e-3)
         np.testing.assert_allclose(fit, scipy.special.logsumexp(joint, 1) @ weights, rtol=1e-4)
+    expected = np.zeros(frames.shape)
+    np.add.at(expected, own.frames, gamma @ means)
+    np.testing.assert_allclose(pairs.average(model, frames, own, means), expected, atol=2e-3)
 
 
 def test_average_is_the_transpose_of_accumulate(mixtures, joint):

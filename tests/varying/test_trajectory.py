@@ -9,6 +9,7 @@ import scipy.special
 import scipy.stats
 from varying.synthetic import FRAMES, OFFSETS, dense_features, dense_rows, random_trajectory, system
 
+from jaxpmm._src import backend
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.precision.diagonal import Diagonal
@@ -76,15 +77,31 @@ def test_the_products_equal_dense_ones(offset_features, context_expansion, count
     np.testing.assert_allclose(magnitude, np.abs(contributions).sum(0), rtol=1e-4)
 
 
-def test_an_utterance_alone_gets_the_same_rows_and_compiles_nothing():
+@pytest.mark.parametrize("d,isotropic", [(16, False), (19, False), (19, True)])
+def test_the_hosts_products_equal_jaxs_in_frames_wider_than_a_vector(d, isotropic):
+    rng = np.random.default_rng(d)
+    frames, means = rng.normal(size=(FRAMES, d)).astype("f"), rng.normal(0, 0.3, (4, d)).astype("f")
+    made = centroids.Centroids(means, np.ones_like(means), means[:1], means[:1] ** 0, np.array([0, 4]), np.ones(d))
+    path = trajectory.zero_trajectory(made, True, True, trajectory.TrajectoryOptions(isotropic=isotropic))
+    path = dataclasses.replace(
+        path, **{k: rng.normal(0, 0.01, x.shape).astype("f") for k, x in path.projections.items()}
+    )
+    with backend.using("jax"):
+        expected = trajectory.vary(path, frames, OFFSETS)
+    np.testing.assert_allclose(trajectory.vary(path, frames, OFFSETS), expected, atol=1e-4)
+    for matrix in path.projections.values():
+        layout = trajectory.lay_out(path, frames, OFFSETS)
+        product = projection.apply(layout, matrix)
+        assert np.vdot(projection.transpose(layout, product)[0], matrix) == pytest.approx((product**2).sum(), rel=1e-4)
+
+
+def test_an_utterance_alone_gets_the_same_rows():
     mixtures, frames, *_ = system()
     path = random_trajectory(mixtures)
     rows = trajectory.vary(path, frames, OFFSETS)
-    compiled = projection.project_kernel._cache_size()
     for start, end in itertools.pairwise(OFFSETS):
         alone = trajectory.vary(path, frames[start:end], np.array([0, end - start]))
         np.testing.assert_allclose(alone, rows[start:end], atol=1e-6)
-    assert projection.project_kernel._cache_size() == compiled
 
 
 def test_zero_projections_change_nothing():
@@ -116,15 +133,3 @@ def test_bad_input_is_named():
         trajectory.vary(path, frames, OFFSETS, trajectory.posteriors_of(path, frames[:9]))
     with pytest.raises(InputError, match="floor"):
         dataclasses.replace(path.options, scale_floor=0)
-
-
-def test_the_kernels_lower_for_accelerators():
-    path = random_trajectory(system()[0])
-    batch = projection.Batch(np.ones((2, 4), np.float32), np.zeros(2, np.int32), np.ones((2, 4, 3), np.float32), 5.0)
-    shared = (path.centroids.means, path.centroids.precisions, batch)
-    for kernel, arguments in (
-        (projection.project_kernel, (path.shift, *shared)),
-        (projection.transpose_kernel, (path.shift, path.scale, *shared, np.ones((2, 4, 21), np.float32))),
-    ):
-        for platform in ("tpu", "cuda"):
-            assert "HIGHEST" in kernel.trace(*arguments).lower(lowering_platforms=(platform,)).as_text()

@@ -1,6 +1,5 @@
 """Sums a speaker's statistics on the host, in tiles of one shape and in float64."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from jaxpmm._src.adaptation.prepared import Prepared
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians import linear
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 
@@ -91,23 +91,19 @@ def _expand_kernel(expand: Partial, frames: Array, group: Array) -> Array:
     return expand(frames, group)
 
 
-def _unchanged(features: Array, group: Array) -> Array:
-    return features
-
-
 def expanded(
     model: LinearModel, frames: np.ndarray, classes: np.ndarray, groups: np.ndarray
 ) -> tuple[LinearModel, np.ndarray]:
-    """The features [T, F] of frames whose `classes` [T] have these `groups` [C], and a model that reads them.
+    """The features [T, F - 1] of frames whose `classes` [T] have these `groups` [C], and a model that reads them.
 
     One speaker has few frames in each state, so the blocks of the pair kernels are mostly padding.
     Projecting onto the basis beforehand spares them that work.
     """
-    features = np.empty((len(frames), model.parameters.shape[1]), np.float32)
+    features = np.empty((len(frames), model.parameters.shape[1] - 1), np.float32)
     tiles = _map_tiles(lambda name, tile: _expand_kernel(model.expand, tile, int(groups[name])), classes, frames)
     for _, span, part in tiles:
-        features[span] = part[: span.stop - span.start]
-    return dataclasses.replace(model, expand=Partial(_unchanged)), features
+        features[span] = part[: span.stop - span.start, 1:]
+    return linear.on_expanded(model), features
 
 
 def pool(prepared: Prepared, parts: list[tuple[int, TransformStats]]) -> TransformStats:

@@ -1,4 +1,4 @@
-"""`pairs.accumulate` on the host, where the features are no more than a row's columns and their products.
+"""`pairs.accumulate` and `pairs.average` on the host, for features that are a row's columns and their products.
 
 A state's components lie along the lanes of a vector, and its frames go by four at a time. So almost nothing is padding.
 """
@@ -10,11 +10,12 @@ import numba
 import numpy as np
 
 from jaxpmm._src import threads, vectors
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.observe import Form
-from jaxpmm._src.vectors import LANES
+from jaxpmm._src.vectors import LANES, read_only
 
 _BLOCK = 4
 _RUN = 256  # The blocks that are summed in float32.
@@ -102,8 +103,45 @@ def _add(shares: np.ndarray, features: np.ndarray, sums: np.ndarray) -> None:
 
 
 @_compiled
+def _lay_out(theta: np.ndarray, members: np.ndarray, columns: np.ndarray) -> int:
+    """Puts a state's parameters in `columns`, and returns how many of its `members` are not padding."""
+    size = len(members)
+    while size and members[size - 1] < 0:
+        size -= 1
+    for k in range(size + -size % LANES):
+        column = columns[k // LANES, :, k % LANES]
+        column[0] = -1e30  # The first feature is 1, so this silences a spare lane.
+        for f in range(len(column) if k < size else 0):
+            column[f] = theta[members[k], f]
+    return size
+
+
+@_compiled
+def _prefetch(rows: np.ndarray, pairs: Pairs, block: np.ndarray) -> None:
+    """A state's frames lie far apart."""
+    for pair in block:
+        for at in range(0, rows.shape[1] + LANES - 1, LANES):
+            vectors.prefetch(rows, pairs.frames[max(pair, block[0])] * rows.shape[1] + at)
+
+
+@_compiled
+def _occupy(form: Form, frames: np.ndarray, pairs: Pairs, block: np.ndarray, count: int, work: _Work) -> None:
+    """Leaves a block's occupancies in the first `count` vectors of `work.shares`."""
+    shares = work.shares[:count]
+    for j in range(_BLOCK):
+        _expand(form, frames[pairs.frames[max(block[j], block[0])]], work.scored[j], work.twice)
+    for g in range(count):
+        _score(work.columns[g], work.scored, shares[g])
+    for j in range(_BLOCK):
+        if block[j] >= 0:
+            _share(shares, j, pairs.weights, block[j], work.fit)
+        else:
+            for g in range(count):
+                vectors.store(shares[g], j * LANES, vectors.zeros())
+
+
+@_compiled
 def _sum_state(
-    theta: np.ndarray,
     members: np.ndarray,
     forms: tuple[Form, Form],
     frames: np.ndarray,
@@ -113,32 +151,17 @@ def _sum_state(
     out: np.ndarray,
 ) -> float:
     """Adds the blocks `index` of one state's pairs to `out`, and returns their log-likelihood."""
-    count = (len(members) + LANES - 1) // LANES
-    columns, sums, shares, apart = work.columns, work.sums, work.shares[:count], forms[0] != forms[1]
-    for k in range(count * LANES):
-        column = columns[k // LANES, :, k % LANES]
-        column[0] = -1e30  # The first feature is 1, so this silences a spare lane.
-        for f in range(len(column) if k < len(members) else 0):
-            column[f] = theta[members[k], f]
+    count, sums, apart = (len(members) + LANES - 1) // LANES, work.sums, forms[0] != forms[1]
     for at in range(0, count * sums[0].size, LANES):
         vectors.store(sums, at, vectors.zeros())
     vectors.store(work.fit, 0, vectors.zeros())
-    for block in index:
-        for j in range(_BLOCK):
-            row = frames[pairs.frames[max(block[j], block[0])]]
-            _expand(forms[0], row, work.scored[j], work.twice)
-            if apart:
-                _expand(forms[1], row, work.observed[j], work.twice)
+    for b, block in enumerate(index):
+        _prefetch(frames, pairs, index[min(b + 1, len(index) - 1)])
+        _occupy(forms[0], frames, pairs, block, count, work)
+        for j in range(_BLOCK * apart):
+            _expand(forms[1], frames[pairs.frames[max(block[j], block[0])]], work.observed[j], work.twice)
         for g in range(count):
-            _score(columns[g], work.scored, shares[g])
-        for j in range(_BLOCK):
-            if block[j] >= 0:
-                _share(shares, j, pairs.weights, block[j], work.fit)
-            else:
-                for g in range(count):
-                    vectors.store(shares[g], j * LANES, vectors.zeros())
-        for g in range(count):
-            _add(shares[g], work.observed if apart else work.scored, sums[g])
+            _add(work.shares[g], work.observed if apart else work.scored, sums[g])
     for k in range(len(members)):
         total, own = out[members[k]], sums[k // LANES, :, k % LANES]
         for f in range(len(total)):
@@ -162,36 +185,83 @@ def _sum_blocks(
     for end in range(1, len(owners) + 1):
         if end == len(owners) or owners[end] != owners[start] or end - start == _RUN:
             members = table[owners[start]]
-            while len(members) and members[-1] < 0:
-                members = members[:-1]
-            fit += _sum_state(theta, members, forms, frames, pairs, index[start:end], work, out)
+            members = members[: _lay_out(theta, members, work.columns)]
+            fit += _sum_state(members, forms, frames, pairs, index[start:end], work, out)
             start = end
     return fit
+
+
+@_compiled
+def _average_blocks(
+    theta: np.ndarray,
+    table: np.ndarray,
+    form: Form,
+    frames: np.ndarray,
+    pairs: Pairs,
+    index: np.ndarray,
+    owners: np.ndarray,
+    work: _Work,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    members, shares, width = table[0], work.shares, values.shape[1]
+    for b, block in enumerate(index):
+        if b == 0 or owners[b] != owners[b - 1]:
+            members = table[owners[b]]
+            members = members[: _lay_out(theta, members, work.columns)]
+        _prefetch(frames, pairs, index[min(b + 1, len(index) - 1)])
+        _prefetch(out, pairs, block)
+        _occupy(form, frames, pairs, block, (len(members) + LANES - 1) // LANES, work)
+        for v in range(0, width, LANES):
+            sum0 = sum1 = sum2 = sum3 = vectors.zeros()
+            for k in range(len(members)):
+                value, at = vectors.load(values, members[k] * width + v), k // LANES * _BLOCK * LANES + k % LANES
+                sum0 = vectors.multiply_add(shares, at, value, sum0)
+                sum1 = vectors.multiply_add(shares, at + LANES, value, sum1)
+                sum2 = vectors.multiply_add(shares, at + 2 * LANES, value, sum2)
+                sum3 = vectors.multiply_add(shares, at + 3 * LANES, value, sum3)
+            for j, own in enumerate((sum0, sum1, sum2, sum3)):
+                at = pairs.frames[max(block[j], block[0])] * width + v
+                vectors.store(out, at, vectors.add(own, vectors.load(out, at)))
+
+
+def _in_blocks(pairs: Pairs, num_states: int) -> tuple[Pairs, np.ndarray, np.ndarray]:
+    pairs = Pairs(*(np.ascontiguousarray(x, kind) for x, kind in zip(pairs, (np.int32, np.int32, np.float32))))
+    return pairs, *blocks.sort_into_blocks(pairs.states, num_states, _BLOCK)
+
+
+def _new_work(table: np.ndarray, frames: np.ndarray, scored: int, observed: int) -> _Work:
+    count = -(-table.shape[1] // LANES)
+    shapes = (
+        *((count, size, LANES) for size in (scored, observed)),
+        *((_BLOCK, size + LANES) for size in (scored, observed)),
+        (count, _BLOCK, LANES),
+        2 * (frames.shape[1] + LANES),
+        LANES,
+    )
+    return _Work(*(vectors.aligned_zeros(shape) for shape in shapes))
 
 
 def accumulate(
     model: LinearModel, forms: tuple[Form, Form], frames: np.ndarray, pairs: Pairs, out: np.ndarray
 ) -> float:
     """Adds to `out` the sums of the second form, under posteriors from the first. Returns the log-likelihood."""
-    theta, table = np.ascontiguousarray(model.parameters, np.float32), model.members()
-    pairs = Pairs(*(np.ascontiguousarray(x, kind) for x, kind in zip(pairs, (np.int32, np.int32, np.float32))))
-    index, owners = blocks.sort_into_blocks(pairs.states, model.num_states, _BLOCK)
-    count, sizes = -(-table.shape[1] // LANES), (theta.shape[1], out.shape[1])
-    shapes = (
-        *((count, size, LANES) for size in sizes),
-        *((_BLOCK, size + LANES) for size in sizes),
-        (count, _BLOCK, LANES),
-        2 * (frames.shape[1] + LANES),
-        LANES,
-    )
-    # Read-only arrays, as those from JAX and from disk are, would each be compiled for again.
-    theta, frames = theta.view(), np.ascontiguousarray(frames).view()
-    theta.flags.writeable = frames.flags.writeable = False
+    theta, table, frames = read_only(model.parameters), model.members(), read_only(frames)
+    pairs, index, owners = _in_blocks(pairs, model.num_states)
 
     def one(span: tuple[int, int]) -> float:
-        own, work = slice(*span), _Work(*(vectors.aligned_zeros(shape) for shape in shapes))
+        own, work = slice(*span), _new_work(table, frames, theta.shape[1], out.shape[1])
         return _sum_blocks(theta, table, forms, frames, pairs, index[own], owners[own], work, out)
 
     # A state's blocks stay in one job, so that no two threads write the same sums.
     edges = np.unique([*np.searchsorted(owners, owners[::_JOB]), len(owners)])
     return sum(threads.imap(one, itertools.pairwise(edges)), 0.0)
+
+
+def average(model: LinearModel, form: Form, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
+    """It takes one thread, since any state may add to any frame."""
+    theta, table, frames = read_only(model.parameters), model.members(), read_only(frames)
+    wide = np.pad(np.asarray(values, np.float32), ((0, 0), (0, -values.shape[1] % LANES)))
+    out, work = vectors.aligned_zeros((len(frames), wide.shape[1])), _new_work(table, frames, theta.shape[1], 0)
+    _average_blocks(theta, table, form, frames, *_in_blocks(pairs, model.num_states), work, read_only(wide), out)
+    return out[:, : values.shape[1]]

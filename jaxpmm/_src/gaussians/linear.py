@@ -30,8 +30,8 @@ class LinearModel:
       live: [M], false for a spare slot.
       states: [M], the state of each component.
       groups: [M], which feature vector each component reads. The components of a state share one.
-      expand: phi. `expand(frames [N, D], group) -> [N, F]`, for a scalar group. A frame may carry
-        columns beyond its d values, such as a precision scale, that only `expand` understands.
+      expand: phi. `expand(frames [N, D], group) -> [N, F]`, for a scalar group. It starts with a 1. A frame may
+        carry columns beyond its d values, such as a precision scale, that only `expand` understands.
         Build it from a function at module level, or each new model compiles again.
       num_states: S.
       num_groups: G.

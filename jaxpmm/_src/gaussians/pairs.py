@@ -2,7 +2,7 @@
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
 batches of a fixed shape, so the number of frames never causes a compilation. With several local
-devices, each takes a share of every batch. On the host, `accumulate` leaves plain features to `host_sums`.
+devices, each takes a share of every batch. On the host, plain features are left to `host_sums`.
 """
 
 import functools
@@ -17,10 +17,10 @@ from jax.tree_util import Partial
 
 from jaxpmm._src import backend, devices, threads
 from jaxpmm._src.arrays import Array, einsum, logsumexp
-from jaxpmm._src.gaussians import blocks, host_sums
+from jaxpmm._src.gaussians import blocks, host_sums, linear
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
-from jaxpmm._src.gaussians.observe import form_of
+from jaxpmm._src.gaussians.observe import Form, form_of
 
 _BLOCK = 32
 _WIDE = 400  # With this many features, a batch must be smaller to stay in the cache.
@@ -179,15 +179,33 @@ def accumulate(
     return out, _add(model, frames, pairs, observe, out)
 
 
-def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
-    """Sums `weight * component posterior * values[component]` for each frame: [T, V].
+def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
+    form = form_of(model.expand, frames.shape[1])
+    if frames.dtype == np.float32 and devices.mesh() is None and len(frames):
+        if form:
+            return host_sums.average(model, form, frames, pairs, values)
+        if model.num_groups == 1:
+            features = linear.expanded(model, frames)
+            return host_sums.average(model, Form(0, features.shape[1]), features, pairs, values)
+    return weighted_values(model, frames, pairs, values)
 
-    This is the transpose of `accumulate`. It carries a cotangent of the statistics [M, V] back to
-    the frames, and gives the posterior-weighted parameters that CMLLR needs.
-    """
+
+def weighted_values(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
     shared = devices.replicated((model.parameters, model.expand, values))
     kernel = functools.partial(average_kernel, *shared, mesh=devices.mesh())
     totals = np.zeros((len(frames), values.shape[1]), np.result_type(frames, np.float32))
     for rows, _, means in _run(kernel, model, frames, pairs, values.shape[1]):
         blocks.scatter_add(totals, np.where(rows >= 0, pairs.frames[rows], -1), means)
     return totals
+
+
+_average = backend.twin(_average_on_host)(weighted_values)
+
+
+def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
+    """Sums `weight * component posterior * values[component]` for each frame: [T, V].
+
+    This is the transpose of `accumulate`. It carries a cotangent of the statistics [M, V] back to
+    the frames, and gives the posterior-weighted parameters that CMLLR needs.
+    """
+    return _average(model, frames, pairs, values)

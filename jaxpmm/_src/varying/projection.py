@@ -1,49 +1,50 @@
-"""The product of a projection with the sparse `h_t`, and its transpose.
+"""The product of a projection with the sparse `h_t`, and its transpose, on the host.
 
-`h_t` is never formed. The surviving (frame, centroid) pairs are sorted into blocks of one centroid.
-A batched product projects each pair to d values for each context, and these are then spread over
-the frames that have the pair in that context. So the cost follows the surviving posteriors, and
-the compiled kernels see two shapes at most, however many frames there are.
+`h_t` is never formed. The surviving (frame, centroid) pairs are sorted into blocks of one centroid. Each pair is
+projected to d values for each context, and these are then spread over the frames that have the pair in that context.
+So the cost follows the surviving posteriors. Rows are padded to whole vectors, whose spare lanes are never read back.
 """
 
-import functools
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
 
-from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src import vectors
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
+from jaxpmm._src.vectors import LANES
 
-_SMALL_BLOCK, _LARGE_BLOCK = 16, 128
-_PAIRS_PER_BATCH = 1024
+_BLOCK = 4
+
+_compiled = numba.njit(cache=True, nogil=True, _nrt=False)
 
 
 class Layout(NamedTuple):
-    """The surviving pairs of T frames, in B blocks of N.
+    """The surviving pairs of T frames, in B blocks of 4.
 
     Attributes:
-      centroids: The C centroids.
+      means: [C, d], of the centroids.
+      roots: [C, d], of their precisions.
       frames: [T, d].
       bounds: [T, 2], where each frame's utterance starts and ends.
       contexts: [X, 2], the first and last frame of each context, relative to the frame that reads it.
-      posterior_scale: The constant among the offset features, or None for plain posteriors.
-      times: [B, N], each pair's frame; -1 is padding.
-      posteriors: [B, N], zero in the padding.
+      constant: What multiplies the posterior itself.
+      width: W, which is 1 + d with offset features, and otherwise 1.
+      times: [B, 4], each pair's frame. Padding repeats the block's first.
+      posteriors: [B, 4], zero in the padding.
       owners: [B], each block's centroid.
     """
 
-    centroids: Centroids
+    means: np.ndarray
+    roots: np.ndarray
     frames: np.ndarray
     bounds: np.ndarray
     contexts: np.ndarray
-    posterior_scale: float | None
+    constant: float
+    width: int
     times: np.ndarray
     posteriors: np.ndarray
     owners: np.ndarray
@@ -65,118 +66,150 @@ def lay_out(
     contexts: tuple[tuple[int, int], ...],
     posterior_scale: float | None,
 ) -> Layout:
-    """Sorts the surviving posteriors of frames [T, d] into blocks."""
+    """Sorts the surviving posteriors of frames [T, d] into blocks. Without `posterior_scale` they have no offsets."""
     times, places = np.nonzero(posteriors.values)
     keys = posteriors.indices[times, places].astype(np.int32)
     if len(posteriors.values) != len(frames) or not ((keys >= 0) & (keys < len(centroids.means))).all():
         raise InputError("the centroid posteriors were selected for other frames or other centroids")
-    if posterior_scale is None:
-        # A plain posterior only scales a vector. There is no product to batch, so the pairs stay in time order.
-        index, owners = np.arange(len(keys))[:, None], keys
-    else:
-        # Large blocks multiply faster, but a single utterance would leave them almost empty.
-        size = _LARGE_BLOCK if len(keys) >= _LARGE_BLOCK * len(centroids.means) else _SMALL_BLOCK
-        index, owners = blocks.sort_into_blocks(keys, len(centroids.means), size)
-    spare = -len(owners) % (_PAIRS_PER_BATCH // index.shape[1])
-    index = np.pad(index, ((0, spare), (0, 0)), constant_values=-1)
+    index, owners = blocks.sort_into_blocks(keys, len(centroids.means), _BLOCK)
     return Layout(
-        centroids,
-        np.asarray(frames, np.float32),
+        *map(vectors.read_only, (centroids.means, np.sqrt(centroids.precisions), frames)),
         utterance_bounds(offsets, len(frames)),
         np.array(contexts, np.int32),
-        posterior_scale,
-        np.append(times, -1).astype(np.int32)[index],
+        *((1.0, 1) if posterior_scale is None else (float(posterior_scale), 1 + frames.shape[1])),
+        times.astype(np.int32)[np.maximum(index, index[:, :1])],
         np.append(posteriors.values[times, places], 0).astype(np.float32)[index],
-        np.pad(owners, (0, spare)),
+        owners,
     )
 
 
-class Batch(NamedTuple):
-    """A fixed number of blocks: `posteriors` [B, N], `owners` [B] and, for offset features, `frames` [B, N, d]."""
-
-    posteriors: Array
-    owners: Array
-    frames: Array | None
-    posterior_scale: float | None
-
-
-def _batches(layout: Layout) -> Iterator[tuple[np.ndarray, Batch]]:
-    count = _PAIRS_PER_BATCH // layout.times.shape[1]
-    for start in range(0, len(layout.owners), count):
-        part = slice(start, start + count)
-        frames = None if layout.posterior_scale is None else layout.frames.take(layout.times[part], 0)
-        yield layout.times[part], Batch(layout.posteriors[part], layout.owners[part], frames, layout.posterior_scale)
+@_compiled
+def _features(layout: Layout, block: int, out: np.ndarray) -> None:
+    """Each pair's part of `h`, as [4, W]."""
+    means, roots = layout.means[layout.owners[block]], layout.roots[layout.owners[block]]
+    for j in range(_BLOCK):
+        posterior, frame, offsets = layout.posteriors[block, j], layout.frames[layout.times[block, j]], out[j, 1:]
+        out[j, 0] = posterior * layout.constant
+        for i in range(len(offsets)):
+            offsets[i] = posterior * (frame[i] - means[i]) * roots[i]
 
 
-def _features(means: Array, precisions: Array, batch: Batch) -> Array:
-    """Each pair's part of `h`, [B, N, W]."""
-    posteriors = batch.posteriors[..., None]
-    if batch.posterior_scale is None:
-        return posteriors
-    offsets = (batch.frames - means[batch.owners, None]) * jnp.sqrt(precisions[batch.owners, None])
-    return posteriors * jnp.concatenate([jnp.full_like(posteriors, batch.posterior_scale), offsets], -1)
+@_compiled
+def _readers(contexts: np.ndarray, bounds: np.ndarray, t: int, x: int) -> tuple[int, int]:
+    """The span of the frames that have frame t in their context x."""
+    return max(t - contexts[x, 1], bounds[t, 0]), min(t - contexts[x, 0] + 1, bounds[t, 1])
 
 
-@jax.jit
-def project_kernel(projection: Array, means: Array, precisions: Array, batch: Batch) -> Array:
-    """Projects each pair by its centroid's part of `projection` [C, W, X d]: [B, N, X d]."""
-    return einsum("bnw,bwv->bnv", _features(means, precisions, batch), projection[batch.owners])
+@_compiled
+def _project(matrix: np.ndarray, features: np.ndarray, values: np.ndarray) -> None:
+    """Puts `features @ matrix` in `values` [4, V + LANES]. The matrix, [W, V], is at least a vector wide."""
+    (width, size), stride = matrix.shape, values.shape[1]
+    for start in range(0, size, LANES):
+        v = min(start, size - LANES)
+        sum0 = sum1 = sum2 = sum3 = vectors.zeros()
+        for w in range(width):
+            row = vectors.load(matrix, w * size + v)
+            sum0 = vectors.multiply_add(features, w, row, sum0)
+            sum1 = vectors.multiply_add(features, width + w, row, sum1)
+            sum2 = vectors.multiply_add(features, 2 * width + w, row, sum2)
+            sum3 = vectors.multiply_add(features, 3 * width + w, row, sum3)
+        for j, own in enumerate((sum0, sum1, sum2, sum3)):
+            vectors.store(values, j * stride + v, own)
 
 
-@functools.partial(jax.jit, donate_argnums=(0, 1))
-def transpose_kernel(
-    total: Array, magnitude: Array, means: Array, precisions: Array, batch: Batch, cotangent: Array
-) -> tuple[Array, Array]:
-    """Adds each pair's contribution for `cotangent` [B, N, X d], and its absolute value, to two sums [C, W, X d]."""
-    features = jnp.swapaxes(_features(means, precisions, batch), 1, 2)
-    return (
-        total.at[batch.owners].add(einsum("bwn,bnv->bwv", features, cotangent)),
-        magnitude.at[batch.owners].add(einsum("bwn,bnv->bwv", jnp.abs(features), jnp.abs(cotangent))),
-    )
+@_compiled
+def _apply(
+    layout: Layout,
+    projection: np.ndarray,
+    shares: np.ndarray,
+    dimension: int,
+    features: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    size = out.shape[1]
+    for block in range(len(layout.owners)):
+        _features(layout, block, features)
+        _project(projection[layout.owners[block]], features, values)
+        for j in range(_BLOCK):
+            for x in range(len(shares)):
+                start, stop = _readers(layout.contexts, layout.bounds, layout.times[block, j], x)
+                for i in range(0, size, LANES):
+                    value = vectors.load(values[j], x * dimension + i)
+                    for t in range(start, stop):
+                        at = t * size + i
+                        vectors.store(out, at, vectors.multiply_add(shares, x, value, vectors.load(out, at)))
 
 
-@numba.njit(cache=True, nogil=True)
-def _spread(values: np.ndarray, times: np.ndarray, bounds: np.ndarray, contexts: np.ndarray, out: np.ndarray) -> None:
-    """Adds each pair's `values` [P, X, d] to those frames of `out` [T, d] that have it in each context."""
-    for p in range(len(times)):
-        t = times[p]
-        if t >= 0:
-            for x in range(len(contexts)):
-                first, last = contexts[x, 0], contexts[x, 1]
-                weight, value = np.float32(1 / (last - first + 1)), values[p, x]
-                for reader in range(max(t - last, bounds[t, 0]), min(t - first + 1, bounds[t, 1])):
-                    row = out[reader]
-                    for j in range(len(row)):
-                        row[j] += weight * value[j]
+@_compiled
+def _add_products(features: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Adds `features.T @ values` to `out` [W, V], where V is a multiple of LANES."""
+    (width, size), stride = out.shape, values.shape[1]
+    for v in range(0, size, LANES):
+        value0, value1 = vectors.load(values, v), vectors.load(values, stride + v)
+        value2, value3 = vectors.load(values, 2 * stride + v), vectors.load(values, 3 * stride + v)
+        for w in range(width):
+            total = vectors.multiply_add(features, w, value0, vectors.load(out, w * size + v))
+            total = vectors.multiply_add(features, width + w, value1, total)
+            total = vectors.multiply_add(features, 2 * width + w, value2, total)
+            vectors.store(out, w * size + v, vectors.multiply_add(features, 3 * width + w, value3, total))
 
 
-@numba.njit(cache=True, nogil=True)
-def _collect(rows: np.ndarray, times: np.ndarray, bounds: np.ndarray, contexts: np.ndarray) -> np.ndarray:
-    """The transpose of `_spread`: from `rows` [T, d] to [P, X, d]."""
-    values = np.zeros((len(times), len(contexts), rows.shape[1]), np.float32)
-    for p in range(len(times)):
-        t = times[p]
-        if t >= 0:
-            for x in range(len(contexts)):
-                first, last = contexts[x, 0], contexts[x, 1]
-                weight, value = np.float32(1 / (last - first + 1)), values[p, x]
-                for reader in range(max(t - last, bounds[t, 0]), min(t - first + 1, bounds[t, 1])):
-                    row = rows[reader]
-                    for j in range(len(row)):
-                        value[j] += weight * row[j]
-    return values
+@_compiled
+def _drop_signs(rows: np.ndarray) -> None:
+    for row in rows:
+        for i in range(len(row)):
+            row[i] = abs(row[i])
+
+
+@_compiled
+def _transpose(
+    layout: Layout,
+    rows: np.ndarray,
+    shares: np.ndarray,
+    dimension: int,
+    features: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    size = rows.shape[1]
+    for block, owner in enumerate(layout.owners):
+        _features(layout, block, features)
+        for j in range(_BLOCK):
+            for x in range(len(shares)):  # Each context overwrites the spare lanes of the one before.
+                start, stop = _readers(layout.contexts, layout.bounds, layout.times[block, j], x)
+                for i in range(0, size, LANES):
+                    value = vectors.zeros()
+                    for t in range(start, stop):
+                        value = vectors.multiply_add(shares, x, vectors.load(rows, t * size + i), value)
+                    vectors.store(values[j], x * dimension + i, value)
+        _add_products(features, values, out[0, owner])
+        _drop_signs(features)
+        _drop_signs(values)
+        _add_products(features, values, out[1, owner])
+
+
+def _in_vectors(size: int) -> int:
+    return size + -size % LANES
+
+
+def _work(layout: Layout, dimension: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+    """A frame's share of each context, the dimension, and room for a block's features and values."""
+    shares = (1 / (np.diff(layout.contexts)[:, 0] + 1)).astype(np.float32)
+    sizes = layout.width, _in_vectors(len(shares) * dimension) + LANES
+    return shares, dimension, vectors.aligned_zeros((_BLOCK, sizes[0])), vectors.aligned_zeros((_BLOCK, sizes[1]))
 
 
 def apply(layout: Layout, projection: Array) -> np.ndarray:
     """`projection h_t` for a projection [C, W, X d]: [T, d]."""
-    out = np.zeros((len(layout.frames), projection.shape[2] // len(layout.contexts)), np.float32)
-    arguments = jax.device_put((projection, layout.centroids.means, layout.centroids.precisions))
-    # JAX returns at once, so each batch is projected while the one before it is being spread.
-    projected = ((times, project_kernel(*arguments, batch)) for times, batch in _batches(layout))
-    for (times, values), _ in itertools.pairwise(itertools.chain(projected, [(np.empty(0), None)])):
-        values = np.asarray(values, np.float32).reshape(times.size, len(layout.contexts), -1)
-        _spread(values, times.ravel(), layout.bounds, layout.contexts, out)
-    return out
+    size, expected = projection.shape[2], (len(layout.means), layout.width)
+    dimension, rest = divmod(size, len(layout.contexts))
+    if projection.shape[:2] != expected or rest:
+        raise InputError(f"a projection of shape {projection.shape} does not fit these centroids and options")
+    wide = projection if size >= LANES else np.pad(projection, ((0, 0), (0, 0), (0, LANES - size)))
+    out = vectors.aligned_zeros((len(layout.frames), _in_vectors(dimension)))
+    _apply(layout, vectors.read_only(wide), *_work(layout, dimension), out)
+    return out[:, :dimension]
 
 
 def transpose(layout: Layout, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -185,13 +218,9 @@ def transpose(layout: Layout, cotangent: np.ndarray) -> tuple[np.ndarray, np.nda
     Returns:
       The gradient [C, W, X d], and the sum of the absolute values of each pair's contribution to it.
     """
-    count, dimension = layout.centroids.means.shape
-    shape = (count, 1 if layout.posterior_scale is None else 1 + dimension, len(layout.contexts) * cotangent.shape[1])
-    total, magnitude = jnp.zeros(shape, np.float32), jnp.zeros(shape, np.float32)
-    arguments = jax.device_put((layout.centroids.means, layout.centroids.precisions))
-    cotangent = np.ascontiguousarray(cotangent, np.float32)
-    for times, batch in _batches(layout):
-        values = _collect(cotangent, times.ravel(), layout.bounds, layout.contexts).reshape(*times.shape, -1)
-        total.block_until_ready()  # Or batches would queue up in memory.
-        total, magnitude = transpose_kernel(total, magnitude, *arguments, batch, values)
-    return np.asarray(total), np.asarray(magnitude)
+    dimension, size = cotangent.shape[1], len(layout.contexts) * cotangent.shape[1]
+    rows = vectors.aligned_zeros((len(layout.frames), _in_vectors(dimension)))
+    rows[:, :dimension] = cotangent
+    out = vectors.aligned_zeros((2, len(layout.means), layout.width, _in_vectors(size)))
+    _transpose(layout, rows, *_work(layout, dimension), out)
+    return out[0, ..., :size], out[1, ..., :size]
