@@ -100,13 +100,13 @@ def after_one(rows: Array, group: Array) -> Array:
 
 
 @jax.jit
-def _expand_tile(expand: Partial, frames: Array) -> Array:
-    return expand(frames, 0)[:, 1:]
+def _expand_tile(expand: Partial, group: Array, frames: Array) -> Array:
+    return expand(frames, group)[:, 1:]
 
 
-def expanded(model: LinearModel, frames: np.ndarray) -> np.ndarray:
-    """All but the leading 1 of phi(o), [T, F - 1], for a model of one group. `on_expanded(model)` scores them."""
-    return tiled(functools.partial(_expand_tile, jax.device_put(model.expand)), _TILE, frames)
+def expanded(model: LinearModel, frames: np.ndarray, group: int = 0) -> np.ndarray:
+    """All but the leading 1 of a group's phi(o), [T, F - 1]. `on_expanded(model)` scores them."""
+    return tiled(functools.partial(_expand_tile, *jax.device_put((model.expand, group))), _TILE, frames)
 
 
 def on_expanded(model: LinearModel) -> LinearModel:

@@ -2,7 +2,7 @@
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
 batches of a fixed shape, so the number of frames never causes a compilation. With several local
-devices, each takes a share of every batch. On the host, plain features are left to `host_sums`.
+devices, each takes a share of every batch. On the host, most sums are left to `host_sums`.
 """
 
 import functools
@@ -136,12 +136,26 @@ def score(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> np.ndarray:
     return scores[:-1]
 
 
+def _expanded(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[np.ndarray, np.ndarray, Pairs]]:
+    """For each group, the frames that its pairs use, the `linear.expanded` features of those, and its pairs in them."""
+    groups = np.asarray(model.groups)[model.members()[:, 0]][pairs.states]
+    for group in np.flatnonzero(np.bincount(groups)):
+        own = pairs.where(groups == group)
+        used = np.bincount(own.frames, minlength=len(frames)) > 0
+        own = own._replace(frames=np.cumsum(used, dtype=np.int32)[own.frames] - 1)
+        yield used, linear.expanded(model, frames[used], int(group)), own
+
+
 def _add_on_host(
     model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray
 ) -> float:
     scored, observed = (form_of(function, frames.shape[1]) for function in (model.expand, observe or model.expand))
-    if scored and observed and frames.dtype == np.float32 and devices.mesh() is None:
-        return host_sums.accumulate(model, (scored, observed), frames, pairs, out)
+    if frames.dtype == np.float32 and devices.mesh() is None:
+        if scored and observed:
+            return host_sums.accumulate(model, (scored, observed), frames, pairs, out)
+        if (observe or model.expand) is model.expand and out.shape[1] <= _WIDE:
+            forms, parts = (Form(0, out.shape[1] - 1),) * 2, _expanded(model, frames, pairs)
+            return sum((host_sums.accumulate(model, forms, rows, own, out) for _, rows, own in parts), 0.0)
     return add_sums(model, frames, pairs, observe, out)
 
 
@@ -180,14 +194,14 @@ def accumulate(
 
 
 def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
-    form = form_of(model.expand, frames.shape[1])
-    if frames.dtype == np.float32 and devices.mesh() is None and len(frames):
-        if form:
-            return host_sums.average(model, form, frames, pairs, values)
-        if model.num_groups == 1:
-            features = linear.expanded(model, frames)
-            return host_sums.average(model, Form(0, features.shape[1]), features, pairs, values)
-    return weighted_values(model, frames, pairs, values)
+    if frames.dtype != np.float32 or devices.mesh() is not None:
+        return weighted_values(model, frames, pairs, values)
+    if form := form_of(model.expand, frames.shape[1]):
+        return host_sums.average(model, form, frames, pairs, values)
+    totals = np.zeros((len(frames), values.shape[1]), np.float32)
+    for used, rows, own in _expanded(model, frames, pairs):
+        totals[used] += host_sums.average(model, Form(0, rows.shape[1]), rows, own, values)
+    return totals
 
 
 def weighted_values(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
