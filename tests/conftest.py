@@ -9,17 +9,18 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the tests' time is compilation, which their processes and later runs can share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start.
 
 CORPORA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "corpora"
-MATHEMATICS = ("adaptation", "discriminative", "features", "gaussians", "lattices", "precision", "subspace", "varying")
+OPTIMISED = ("test_backends", "test_programs")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def quick_compilation(request):
-    """Tests of the mathematics compile many functions for tiny arrays. The others run optimised code, as users do."""
+    """The tests compile many functions for tiny arrays. Only a few modules wait for the optimiser that users have."""
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in MATHEMATICS)
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMISED)
 
 
 @pytest.fixture(scope="session")

@@ -193,7 +193,8 @@ def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_wo
 
 def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab, tmp_path):
     sizes = {"layers": 2, "width": 32, "mixtures": 6, "centroids": 3, "subspace": 2, "dimension": 12, "batch": 8}
-    config = extended(lab, "variant", "plain", [step("cascade", epochs=12.0, learning_rate=0.01, **sizes)])
+    gentle = {"tempo": 0.05, "mixing": 0.05, "mask": 2, "dropout": 0.1}  # So small a cascade memorises little.
+    config = extended(lab, "variant", "plain", [step("cascade", epochs=12.0, learning_rate=0.01, **sizes, **gentle)])
     config.systems.plain = system("hlda_sat", "single")
     outcome = Outcome(lab, tmp_path, "variant", config)
     curve = outcome.own["curves"]["criterion"]
