@@ -77,9 +77,9 @@ def splines() -> None:
 
 
 def sweep() -> None:
-    """A line for each system of a sweep."""
+    """A line for each system of a sweep. A baseline has no place on the axis."""
     with pathlib.Path(_WORKDIR.value, "sweep.csv").open(encoding="utf-8-sig") as file:
-        rows = [row for row in csv.DictReader(file) if row["status"] == "done"]
+        rows = [row for row in csv.DictReader(file) if row["status"] == "done" and row[_X.value]]
     points = {
         name: [(float(r[_X.value]), float(r[_Y.value])) for r in rows if r["system"] == name]
         for name in {r["system"] for r in rows}
