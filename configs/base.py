@@ -1,5 +1,7 @@
 """The steps and the graph of systems that the phone-based configs share."""
 
+from typing import Any
+
 from ml_collections import ConfigDict
 
 from jaxpmm import empty_config, load_config, step, system
@@ -76,6 +78,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
     config.weights = step("weights")
+    config.mpe_weights = step("weights", discriminative=True, smoothing=100.0, iterations=4, **HELD_OUT)
     config.subspace = step("subspace")
     config.cascade = step("cascade")
     config.consensus = step("consensus")
@@ -124,6 +127,26 @@ def study(name: str, baseline: str, varied: str) -> ConfigDict:
     return config
 
 
+def varying_study(name: str, parent: str) -> ConfigDict:
+    """A study of the system `varying`, against `parent` with MPE. fMPE and pMPE have the papers' form."""
+    config = study(name, f"{parent}_mpe", "varying")
+    config.systems.varying, config.rescore, config.mpe.iterations = system(parent, "mpe"), parent, 4
+    config.emllt = step("family", family={"name": "emllt", "order": 78}, diagonal_smoothing=80.0)
+    for section in config.values():
+        if isinstance(section, ConfigDict) and section.get("kind") == "trajectory":
+            section.source, section.trajectory.offset_features = "states", False
+    return config
+
+
+def with_and_without_context() -> tuple[dict[str, Any], ...]:
+    """The points of a `varying_study` that has each method twice."""
+    return tuple(
+        {"systems.varying.steps": steps, f"{steps[0]}.trajectory.context_expansion": context}
+        for steps in VARYING.values()
+        for context in (False, True)
+    )
+
+
 def get_config() -> ConfigDict:
     config = empty_config()
     config.front.update(vtln=True, normalise="variance")
@@ -150,11 +173,12 @@ def get_config() -> ConfigDict:
     systems.hlda_map = system("hlda", "map")
     systems.hlda_mpe_map = system("hlda_mpe", "mpe_map")
     systems.hlda_weights = system("hlda", "weights")
+    systems.hlda_mpe_weights = system("hlda_mpe", "mpe_weights")
 
     systems.single = system("hlda", "single")
     systems.single_mpe = system("single", "mpe")
-    for prefix, ml in [("", "hlda"), ("single_", "single"), ("hlda_sat_", "hlda_sat"), ("spam_", "spam")]:
-        _add_varying(systems, prefix, ml)
+    for ml in ("hlda", "single", "hlda_sat", "spam", "emllt"):
+        _add_varying(systems, "" if ml == "hlda" else f"{ml}_", ml)
     systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
     config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
     return config

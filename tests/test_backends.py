@@ -101,7 +101,7 @@ class Cases:
             trajectory.vary(self.path, self.frames, self.offsets),
         )
         terms = [gradient.Term(self.pairs, model.parameters), gradient.Term(self.pairs, *[0.5 * model.parameters] * 2)]
-        yield twin(self.path, model, self.frames, self.offsets, terms, (None, varied))
+        yield twin(self.path, model, self.frames, self.offsets, terms, gradient.Known(None, varied))
 
 
 @pytest.fixture(scope="module")

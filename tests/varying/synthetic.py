@@ -146,5 +146,5 @@ def static_update(mixtures, sums, floor, approximate=False, min_count=None):
 def direct_gradient(path, mixtures, frames, offsets, rows, signed):
     model = scaled.varying_model(mixtures, path.scaled)
     return gradient.projection_gradient(
-        path, model, frames, offsets, [gradient.Term(signed, model.parameters)], (None, rows)
+        path, model, frames, offsets, [gradient.Term(signed, model.parameters)], gradient.Known(None, rows)
     )

@@ -35,7 +35,7 @@ def two_pass(path, mixtures, frames, reference, signed, floor=FLOOR, approximate
     signed_sums, _ = pairs.accumulate(model, rows, signed)
     cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, floor, approximate, min_count)
     terms = [gradient.Term(signed, model.parameters), gradient.Term(reference, cotangent)]
-    return mixtures, gradient.projection_gradient(path, model, frames, OFFSETS, terms, (None, rows))
+    return mixtures, gradient.projection_gradient(path, model, frames, OFFSETS, terms, gradient.Known(None, rows))
 
 
 def by_autodiff(path, mixtures, frames, reference, signed, floor=FLOOR, approximate=False, min_count=0):

@@ -109,18 +109,20 @@ def _gradient(
     assert system.trajectory is not None
     current, rows, approximate = system.trajectory, rows_of(system, data), approximate and system.scaled
     model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
+    scoring, features = (model, rows) if approximate else scored(system, data)
     terms, weighed = list[tuple[Data, np.ndarray, np.ndarray | None]](), data.replace(weights=signed.__getitem__)
     for fold, offset in enumerate(fold_offsets(system, data, lattices)):
         own = np.asarray(model.parameters) + padded(offset, model.parameters.shape)
         terms.append((weighed.only(lambda item, fold=fold: lattices.fold(item) == fold), own, own))  # type: ignore[misc]
     if floor is not None:
-        slope = sum(ml.sums(side, dataclasses.replace(model, parameters=own), rows)[0] for side, own, _ in terms)
-        sums = ml.sums(data, model, rows)[0]
+        slope = sum(ml.sums(side, dataclasses.replace(scoring, parameters=own), features)[0] for side, own, _ in terms)
+        sums = ml.sums(data, scoring, features)[0]
         terms.append((data, gradient.statistics_cotangent(system.mixtures, sums, slope, floor, approximate), None))
 
     def of_chunk(chunk: Chunk) -> gradient.Gradient:
         (frames, posteriors), own = inputs[chunk], [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
-        return gradient.projection_gradient(current, model, frames, chunk.offsets, own, (posteriors, rows[chunk]))
+        known = gradient.Known(posteriors, rows[chunk], None if features is rows else features[chunk])
+        return gradient.projection_gradient(current, model, frames, chunk.offsets, own, known)
 
     return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
 

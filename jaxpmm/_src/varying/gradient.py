@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 
 from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, pytree, tiled
-from jaxpmm._src.gaussians import pairs
+from jaxpmm._src.gaussians import linear, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.linear import LinearModel
@@ -55,6 +55,14 @@ class Term(NamedTuple):
 
 
 Terms = Sequence[Term]
+
+
+class Known(NamedTuple):
+    """What the host need not make again: the centroids' posteriors, the rows of `vary`, and those `linear.expanded`."""
+
+    posteriors: SparsePosteriors | None
+    rows: np.ndarray
+    features: np.ndarray | None = None
 
 
 @pytree
@@ -202,14 +210,15 @@ def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tu
             yield group, frames, piece._replace(frames=places.astype(np.int32))
 
 
-def _row_gradient(model: LinearModel, rows: np.ndarray, terms: Terms) -> np.ndarray:
+def _row_gradient(model: LinearModel, known: Known, terms: Terms) -> np.ndarray:
     """The gradient of the terms in the rows, at fixed occupancies."""
-    gradient = np.zeros_like(rows)
+    rows, gradient = known.rows, np.zeros_like(known.rows)
+    scoring, scored = (model, rows) if known.features is None else (linear.on_expanded(model), known.features)
     for term in terms:
         for group, frames, piece in _pieces(model, term.pairs, len(rows)) if len(term.pairs.frames) else ():
-            chosen, pull_back = rows[frames], functools.partial(pull_back_kernel, model.expand, group)
-            cotangent = pairs.average(term.under(model), chosen, piece, term.values)
-            gradient[frames] += tiled(pull_back, _TILE, chosen, cotangent)
+            cotangent = pairs.average(term.under(scoring), scored[frames], piece, term.values)
+            pull_back = functools.partial(pull_back_kernel, model.expand, group)
+            gradient[frames] += tiled(pull_back, _TILE, rows[frames], cotangent)
     return gradient
 
 
@@ -219,16 +228,15 @@ def _gradient_on_host(
     frames: np.ndarray,
     offsets: np.ndarray,
     terms: Terms,
-    known: tuple[SparsePosteriors | None, np.ndarray],
+    known: Known,
 ) -> Gradient:
-    (posteriors, rows), dimension = known, frames.shape[1]
-    gradient = _row_gradient(model, rows, terms)
-    layout = lay_out(trajectory, frames, offsets, posteriors)
+    gradient, dimension = _row_gradient(model, known, terms), frames.shape[1]
+    layout = lay_out(trajectory, frames, offsets, known.posteriors)
     total, magnitude = {}, {}
     if trajectory.shift is not None:
         total["shift"], magnitude["shift"] = projection.transpose(layout, -gradient[:, :dimension])
     if trajectory.scale is not None:
-        free = rows[:, dimension:] > np.float32(trajectory.options.scale_floor)
+        free = known.rows[:, dimension:] > np.float32(trajectory.options.scale_floor)
         total["scale"], magnitude["scale"] = projection.transpose(layout, free * gradient[:, dimension:])
     count = np.bincount(layout.owners, layout.posteriors.sum(1), len(trajectory.centroids.means))
     return Gradient(total, magnitude, count, len(frames))
@@ -260,7 +268,7 @@ def projection_gradient(
     frames: np.ndarray,
     offsets: np.ndarray,
     terms: Terms,
-    known: tuple[SparsePosteriors | None, np.ndarray],
+    known: Known,
 ) -> Gradient:
     """The gradient of one chunk of utterances.
 
@@ -271,7 +279,7 @@ def projection_gradient(
       offsets: [U + 1], where each utterance starts, and T.
       terms: For the direct gradient, the criterion's signed pairs with `model.parameters`. For the complete
         one, also the reference's pairs with the result of `statistics_cotangent`.
-      known: The centroids' posteriors or None, and the rows that `vary` made. Only the host reads them.
+      known: Only the host reads it.
     """
     shared, arrays = jax.device_put(((trajectory, model, model.members()), [term[1:] for term in terms]))
     parts = (
