@@ -1,5 +1,7 @@
 """The contract of the back ends: each twin gives the same on the host as in JAX, and each pass is one program."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -14,7 +16,7 @@ from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.gaussians import pairs
 from jaxpmm._src.training import alignment, lattice_pass, ml
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.varying import centroids, gradient, scaled, trajectory
+from jaxpmm._src.varying import centroids, gradient, scaled, splines, trajectory
 
 pytestmark = pytest.mark.xdist_group("examples")
 
@@ -49,6 +51,15 @@ class Cases:
 
     def linear_scoring(self, twin):
         yield all_scores(twin(self.system.linear())(self.frames[:600]))
+
+    def spline_scoring(self, twin):
+        rng, frames = np.random.default_rng(0), self.frames[:600]
+        for values, categorical in ((rng.normal(size=frames.shape), False), (rng.integers(0, 3, frames.shape), True)):
+            flat = splines.initialise_splines(self.system.mixtures, values, 5, categorical)
+            offsets, scales = rng.uniform(0.5, 1.5, (2, *flat.offsets.shape)).astype("f")
+            for own in (scales, None):
+                score = twin(self.system.mixtures, dataclasses.replace(flat, offsets=offsets - 1, scales=own))
+                yield all_scores(score(np.hstack([frames, values], dtype="f")))
 
     def add_sums(self, twin):
         model = self.system.linear()

@@ -42,6 +42,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(data, [arguments[1]])
 
 
+def _in_every_lane(builder: Any, scalar: Any) -> Any:
+    one_lane = builder.insert_element(_constant(0.0), scalar, cgutils.int32_t(0))
+    return builder.shuffle_vector(one_lane, one_lane, _constant(0, _INTEGERS))
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     total = _constant(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
@@ -76,6 +81,11 @@ def read_only(values: Any) -> np.ndarray:
 @intrinsic
 def zeros(_: Any) -> Any:
     return _vector(), lambda *_: _constant(0.0)
+
+
+@intrinsic
+def full(_: Any, value: Any) -> Any:
+    return _vector(types.float32), lambda context, builder, signature, arguments: _in_every_lane(builder, *arguments)
 
 
 @intrinsic
@@ -114,9 +124,7 @@ def multiply_add(_: Any, array: Any, index: Any, x: Any, total: Any) -> Any:
     """`array.flat[index] * x + total`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar = builder.load(_address(context, builder, signature, arguments))
-        one_lane = builder.insert_element(_constant(0.0), scalar, cgutils.int32_t(0))
-        factor = builder.shuffle_vector(one_lane, one_lane, _constant(0, _INTEGERS))
+        factor = _in_every_lane(builder, builder.load(_address(context, builder, signature, arguments)))
         return builder.fadd(builder.fmul(factor, arguments[2], flags=_FUSE), arguments[3], flags=_FUSE)
 
     return _vector(array, types.intp, _vector, _vector), build

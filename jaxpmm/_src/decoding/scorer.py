@@ -22,6 +22,7 @@ from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
+_DIMENSIONS_A_LOG = 16  # The product of this many squared scales stays within float32.
 _STATES_AT_ONCE = 8  # Their parameters stay in the first-level cache while the frames go by.
 
 
@@ -37,6 +38,9 @@ class Scorer(NamedTuple):
       stream: [tiles, E, TILE], the features of a second stream. E is a multiple of 4.
       stream_parameters: [S, E + 1]: a state's parameters in it, then the weight of its first score. With no rows,
         there is no second stream.
+      knots: If positive, the Gaussians are splines with this many. Each dimension's features are then its value and
+        the splines' basis. Its parameters, after one constant, are minus half the precision, minus the means at
+        the knots, and the scales there.
     """
 
     features: np.ndarray
@@ -46,6 +50,7 @@ class Scorer(NamedTuple):
     length: int
     stream: np.ndarray = np.zeros((0, 0, TILE), np.float32)
     stream_parameters: np.ndarray = np.zeros((0, 1), np.float32)
+    knots: int = 0
 
     @classmethod
     def given(cls, scores: np.ndarray, length: int) -> "Scorer":
@@ -84,14 +89,19 @@ def _expand_tile(expand: Partial, groups: Array, frames: Array) -> Array:
     return jax.lax.map(lambda group: expand(frames, group).T.astype(jnp.float32), groups)
 
 
+def by_state(states: Array, live: Array, num_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `live` components in order of their states, and where each state's start: `Scorer.first`."""
+    states, order = np.asarray(states), np.flatnonzero(np.asarray(live))
+    order = order[np.argsort(states[order], kind="stable")]
+    return order, np.searchsorted(states[order], np.arange(num_states + 1)).astype(np.int64)
+
+
 class HostModel:
     """A model laid out for scoring on demand. Calling it on frames [T, D] gives their `Scorer`."""
 
     def __init__(self, model: LinearModel):
-        states, live = np.asarray(model.states), np.flatnonzero(np.asarray(model.live))
-        order = live[np.argsort(states[live], kind="stable")]
+        order, self._first = by_state(model.states, model.live, model.num_states)
         self._parameters = np.asarray(model.parameters, np.float32)[order]
-        self._first = np.searchsorted(states[order], np.arange(model.num_states + 1)).astype(np.int64)
         self._groups = np.asarray(model.groups)[order[self._first[:-1]]].astype(np.int64)
         self._expand = jax.device_get(model.expand)
         self._on_device, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
@@ -136,7 +146,7 @@ def _add_stream(scorer: Scorer, state: int, tile: int, column: int, windows: np.
 
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
-def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
+def _score_linear(scorer: Scorer, state: int, following: int, origin: int, scratch: np.ndarray) -> None:
     features, theta, size = scorer.features, scorer.parameters, scorer.features.shape[2]
     first, last = scorer.first[state], scorer.first[state + 1] - 1
     for m in range(first, last + 1, 4):
@@ -156,10 +166,42 @@ def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.nd
         vectors.store(scratch, at + LANES, sum1)
         vectors.store(scratch, at + 2 * LANES, sum2)
         vectors.store(scratch, at + 3 * LANES, sum3)
-    peak, total = vectors.load(scratch, 0), vectors.zeros()
-    for k in range(1, last + 1 - first):
+
+
+@numba.njit(cache=True, nogil=True, _nrt=False, inline="always")
+def _score_splines(scorer: Scorer, knots: int, state: int, origin: int, scratch: np.ndarray) -> None:
+    features, theta, first = scorer.features, scorer.parameters, scorer.first[state]
+    dimension, ones = features.shape[2] // (knots + 1), vectors.full(1.0)
+    for m in range(first, scorer.first[state + 1]):
+        score, logs = vectors.multiply_add(theta, m * theta.shape[1], ones, vectors.zeros()), vectors.zeros()
+        for start in range(0, dimension, _DIMENSIONS_A_LOG):
+            determinant = ones
+            for i in range(start, min(start + _DIMENSIONS_A_LOG, dimension)):
+                at, row = origin + i * (knots + 1) * TILE, m * theta.shape[1] + 1 + i * (2 * knots + 1)
+                error, scale = vectors.load(features, at), vectors.zeros()
+                for k in range(1, knots + 1):
+                    phi = vectors.load(features, at + k * TILE)
+                    error = vectors.multiply_add(theta, row + k, phi, error)
+                    scale = vectors.multiply_add(theta, row + knots + k, phi, scale)
+                error = vectors.multiply(error, scale)
+                score = vectors.multiply_add(theta, row, vectors.multiply(error, error), score)
+                determinant = vectors.multiply(determinant, vectors.multiply(scale, scale))
+            logs = vectors.add_log(logs, determinant)
+        vectors.store(scratch, (m - first) * LANES, vectors.add(score, vectors.multiply(logs, vectors.full(0.5))))
+
+
+@numba.njit(cache=True, nogil=True, _nrt=False)
+def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
+    if scorer.knots == 4:  # The usual number. As a constant, it lets the compiler unroll the innermost loop.
+        _score_splines(scorer, 4, state, origin, scratch)
+    elif scorer.knots:
+        _score_splines(scorer, scorer.knots, state, origin, scratch)
+    else:
+        _score_linear(scorer, state, following, origin, scratch)
+    peak, total, count = vectors.load(scratch, 0), vectors.zeros(), scorer.first[state + 1] - scorer.first[state]
+    for k in range(1, count):
         peak = vectors.maximum(peak, vectors.load(scratch, k * LANES))
-    for k in range(last + 1 - first):
+    for k in range(count):
         total = vectors.add_exp(total, vectors.load(scratch, k * LANES), peak)
     vectors.store(windows, state * LANES, vectors.add_log(peak, total))
 

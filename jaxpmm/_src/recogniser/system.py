@@ -16,7 +16,7 @@ from jaxpmm._src.data import arpa, ngram
 from jaxpmm._src.data.types import Lexicon, NGram, PathLike
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.dense import DenseModel
-from jaxpmm._src.decoding.scorer import HostModel, Scorer, given_scores, with_stream
+from jaxpmm._src.decoding.scorer import HostModel, Scorer, with_stream
 from jaxpmm._src.errors import require_one_of
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
@@ -230,8 +230,7 @@ class System:
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
         """A function from one utterance's rows to its scores."""
         if self.splines is not None:
-            mixtures, curves = self.mixtures, self.splines
-            return lambda rows: given_scores(spline_scores.state_scores(mixtures, curves, *np.split(rows, 2, 1)))
+            return spline_scores.spline_scoring(self.mixtures, self.splines)
         first, stream = linear_scoring(self.linear(speaker)), self.stream
         if stream is None:
             return first

@@ -253,7 +253,7 @@ def weigh_lattices(system: System, data: Data, lattices: Lattices, full: bool | 
 
 def weigh(system: System, data: Data, lattices: Lattices, full: bool | None = None) -> Weighed:
     """Weighs the lattices under a system. If `full` is true or false, it also gathers full or projected statistics."""
-    # Only the host has soft lattices. Only JAX has a user's criterion, and quick scores of splines.
-    compiled = system.splines or lattices.criterion.name not in host_criteria.NAMES
+    # Only the host has soft lattices. Only JAX has a user's criterion.
+    compiled = lattices.criterion.name not in host_criteria.NAMES
     with backend.using("host" if lattices.options.soft else "jax" if compiled else lattices.options.scoring):
         return weigh_lattices(system, data, lattices, full)
