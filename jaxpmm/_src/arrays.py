@@ -55,8 +55,9 @@ def tiled(kernel: Callable[..., Array], size: int, *arrays: np.ndarray) -> np.nd
     count = len(arrays[0])
 
     def one(start: int) -> np.ndarray:
-        rows = np.arange(start, start + size)  # The last tile is filled with the last row.
-        tile = [x.take(rows, 0, mode="clip") if count else padded(x, size) for x in arrays]
+        tile = [x[start : start + size] for x in arrays]
+        if start + size > count:  # The last tile is filled with the last row.
+            tile = [x.take(np.arange(size), 0, mode="clip") if count else padded(x, size) for x in tile]
         return np.asarray(kernel(*tile))[: count - start]
 
     return np.concatenate(list(threads.imap(one, range(0, max(count, 1), size))))

@@ -50,7 +50,7 @@ def _run(
     def one(start: int) -> tuple[np.ndarray, np.ndarray, Array]:
         rows, states = index[start : start + size], owners[start : start + size]
         weights = np.where(rows >= 0, pairs.weights[rows], np.float32(0))
-        batch = Batch(frames.take(pairs.frames[rows], 0), weights, table[states], groups[states])
+        batch = Batch(frames[pairs.frames[rows]], weights, table[states], groups[states])
         return rows, batch.members, jax.device_get(kernel(batch))
 
     return threads.imap(one, range(0, len(owners), size))

@@ -80,7 +80,7 @@ class Factored:
         scores = np.empty(gaussians.size + 1, np.float32)
 
         def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-            return frames.take(pairs.frames[rows // width], 0), pairs.states[rows // width]
+            return frames[pairs.frames[rows // width]], pairs.states[rows // width]
 
         for rows, _, found in self._run(score_kernel, gaussians.ravel(), inputs):
             scores[rows] = found
@@ -105,7 +105,7 @@ class Factored:
         moments, slopes = np.zeros((count, width * width)), np.zeros(self.model.vectors.shape)
 
         def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-            return frames.take(own.frames[rows], 0), own.states[rows], weights[rows]
+            return frames[own.frames[rows]], own.states[rows], weights[rows]
 
         for rows, owners, (squares, pulls) in self._run(sum_kernel, gaussians, inputs):
             blocks.scatter_add(moments, owners[:, None], squares.reshape(len(owners), 1, -1))

@@ -18,6 +18,7 @@ from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
 from jaxpmm._src.vectors import LANES
 
 _BLOCK = 4
+_SPAN = 8192  # Frames whose pairs are sorted together, so that their rows stay in the cache.
 
 _compiled = numba.njit(cache=True, nogil=True, _nrt=False)
 
@@ -71,7 +72,8 @@ def lay_out(
     keys = posteriors.indices[times, places].astype(np.int32)
     if len(posteriors.values) != len(frames) or not ((keys >= 0) & (keys < len(centroids.means))).all():
         raise InputError("the centroid posteriors were selected for other frames or other centroids")
-    index, owners = blocks.sort_into_blocks(keys, len(centroids.means), _BLOCK)
+    count, spans = len(centroids.means), len(frames) // _SPAN + 1
+    index, owners = blocks.sort_into_blocks(keys + (times // _SPAN * count).astype(np.int32), spans * count, _BLOCK)
     return Layout(
         *map(vectors.read_only, (centroids.means, np.sqrt(centroids.precisions), frames)),
         utterance_bounds(offsets, len(frames)),
@@ -79,7 +81,7 @@ def lay_out(
         *((1.0, 1) if posterior_scale is None else (float(posterior_scale), 1 + frames.shape[1])),
         times.astype(np.int32)[np.maximum(index, index[:, :1])],
         np.append(posteriors.values[times, places], 0).astype(np.float32)[index],
-        owners,
+        owners % count,
     )
 
 
@@ -132,7 +134,7 @@ def _apply(
         _features(layout, block, features)
         _project(projection[layout.owners[block]], features, values)
         for j in range(_BLOCK):
-            for x in range(len(shares)):
+            for x in range(len(shares) if layout.posteriors[block, j] else 0):
                 start, stop = _readers(layout.contexts, layout.bounds, layout.times[block, j], x)
                 for i in range(0, size, LANES):
                     value = vectors.load(values[j], x * dimension + i)

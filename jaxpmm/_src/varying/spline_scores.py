@@ -133,7 +133,7 @@ def pair_blocks(
     for start in range(0, len(owners), _BATCH):
         rows, states = index[start : start + _BATCH], owners[start : start + _BATCH]
         times = pairs.frames[rows]
-        yield rows, Blocks(frames.take(times, 0), conditioning.take(times, 0), members[states])
+        yield rows, Blocks(frames[times], conditioning[times], members[states])  # `take` would copy a whole view.
 
 
 @jax.jit
