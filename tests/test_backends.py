@@ -62,14 +62,17 @@ class Cases:
                 yield all_scores(score(np.hstack([frames, values], dtype="f")))
 
     def add_sums(self, twin):
-        model = self.system.linear()
-        sums = np.zeros(model.parameters.shape)
-        yield np.array(twin(model, self.frames, self.pairs, None, sums)), sums
+        for model, own in self._plain_and_scaled():
+            sums = np.zeros(model.parameters.shape)
+            yield np.array(twin(model, own, self.pairs, None, sums)), sums, sums[:, 1]
 
     def weighted_values(self, twin):
+        for model, own in self._plain_and_scaled():
+            yield twin(model, own, self.pairs, self.system.mixtures.gaussians.means)
+
+    def _plain_and_scaled(self):
         for system in (self.system, self.system.replace(trajectory=self.path)):
-            rows = system.rows(self.frames, self.chunk.statics(), self.chunk.lengths)
-            yield twin(system.linear(), rows, self.pairs, system.mixtures.gaussians.means)
+            yield system.linear(), system.rows(self.frames, self.chunk.statics(), self.chunk.lengths)
 
     def _aligning(self):
         frames = self.chunk.split(self.frames)

@@ -78,7 +78,8 @@ def test_the_products_equal_dense_ones(offset_features, context_expansion, count
 
 
 @pytest.mark.parametrize("d,isotropic", [(16, False), (19, False), (19, True)])
-def test_the_hosts_products_equal_jaxs_in_frames_wider_than_a_vector(d, isotropic):
+def test_the_hosts_products_equal_jaxs_in_frames_wider_than_a_vector(d, isotropic, monkeypatch):
+    monkeypatch.setattr(projection, "_SPAN", 50)
     rng = np.random.default_rng(d)
     frames, means = rng.normal(size=(FRAMES, d)).astype("f"), rng.normal(0, 0.3, (4, d)).astype("f")
     made = centroids.Centroids(means, np.ones_like(means), means[:1], means[:1] ** 0, np.array([0, 4]), np.ones(d))

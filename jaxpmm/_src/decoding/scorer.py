@@ -110,7 +110,7 @@ class HostModel:
         tiles, form = tiles_of(frames), form_of(self._expand, frames.shape[1])
         features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
         for out, tile in zip(features, tiles):
-            if form is None or form.packed:
+            if form is None or form.packed or form.scaled:
                 out[:] = _expand_tile(self._on_device, self._all_groups, tile)
             else:
                 out[:, 0], out[:, 1 : 1 + form.linear] = 1, tile[:, form.start : form.start + form.linear].T

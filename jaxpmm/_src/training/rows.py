@@ -14,8 +14,6 @@ from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.shelves import ArrayShelf, Shelf
 
-_MOST_FEATURES = 400  # To keep of a scaled frame. A scale for each dimension of a structured family has thousands.
-
 
 def frames_of(system: System, data: Data, chunk: Chunk, statics: np.ndarray | None = None) -> np.ndarray:
     """A chunk's frames, after each speaker's transform."""
@@ -46,12 +44,13 @@ def rows_of(system: System, data: Data, make: Callable[[Chunk], np.ndarray] | No
 def scored(system: System, data: Data) -> tuple[LinearModel, Shelf]:
     """The system's linear model, and the rows for it. Without pMPE, each starts with its frame.
 
-    Projecting frames on a SPAM basis, or scaling them, costs as much as the rest of a pass. So it is done only once.
+    Projecting frames on a SPAM basis costs more than all the rest of a pass, so it is done once for each basis. A scale
+    for each dimension has too many features to keep.
     """
     model = data.scratch.latest("model", (system.mixtures, system.trajectory, system.weights), system.linear)
     gaussians, rows = system.mixtures.gaussians, rows_of(system, data)
-    worth = model.parameters.shape[1] <= _MOST_FEATURES if system.scaled else gaussians.family.costly
-    if not worth or model.num_groups > 1 or system.weights:
+    wide = system.trajectory and system.scaled and not system.trajectory.options.isotropic
+    if not gaussians.family.costly or model.num_groups > 1 or wide or system.weights:
         return model, rows
     sources = rows, np.asarray(gaussians.basis).tobytes()
     return linear.on_expanded(model), data.scratch.latest(

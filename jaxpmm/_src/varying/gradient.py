@@ -213,12 +213,12 @@ def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tu
 def _row_gradient(model: LinearModel, known: Known, terms: Terms) -> np.ndarray:
     """The gradient of the terms in the rows, at fixed occupancies."""
     rows, gradient = known.rows, np.zeros_like(known.rows)
-    scoring, scored = (model, rows) if known.features is None else (linear.on_expanded(model), known.features)
     for term in terms:
         for group, frames, piece in _pieces(model, term.pairs, len(rows)) if len(term.pairs.frames) else ():
-            cotangent = pairs.average(term.under(scoring), scored[frames], piece, term.values)
+            own, chosen = term.under(model), rows[frames]
+            scored = (own, chosen) if known.features is None else (linear.on_expanded(own), known.features[frames])
             pull_back = functools.partial(pull_back_kernel, model.expand, group)
-            gradient[frames] += tiled(pull_back, _TILE, rows[frames], cotangent)
+            gradient[frames] += tiled(pull_back, _TILE, chosen, pairs.average(*scored, piece, term.values))
     return gradient
 
 

@@ -35,23 +35,11 @@ from jaxpmm._src.precision.rank_one import along_rows
 from jaxpmm._src.precision.statistics import NO_COUNT
 
 
-def _ends(rows: Array) -> tuple[Array, Array, Array]:
-    """The first two columns of phi, y and z."""
-    shifted, scale = jnp.split(rows, 2, -1)
-    log_scale = jnp.log(scale).sum(-1, keepdims=True)
-    return jnp.concatenate([jnp.ones_like(log_scale), log_scale], -1), shifted, scale
-
-
-def _expand_diagonal(rows: Array, group: Array) -> Array:
-    head, shifted, scale = _ends(rows)
-    return jnp.concatenate([head, scale**2, scale**2 * shifted, (scale * shifted) ** 2], -1)
-
-
 def _expand_full(rows: Array, group: Array) -> Array:
-    head, shifted, scale = _ends(rows)
-    joint = jnp.concatenate([scale * shifted, scale], -1)
+    shifted, scale = jnp.split(rows, 2, -1)
+    joint, log_scale = jnp.concatenate([scale * shifted, scale], -1), jnp.log(scale).sum(-1, keepdims=True)
     first, second = np.triu_indices(rows.shape[-1])
-    return jnp.concatenate([head, joint[..., first] * joint[..., second]], -1)
+    return jnp.concatenate([jnp.ones_like(log_scale), log_scale, joint[..., first] * joint[..., second]], -1)
 
 
 def _expand_isotropic(inner: Partial, rows: Array, group: Array) -> Array:
@@ -102,7 +90,7 @@ def varying_model(mixtures: Mixtures, scaled: bool, approximate: bool = False, i
     block = functools.partial(_scaled_parameters, gaussians.family)
     parameters = map_components(block, gaussians, gaussians.means, gaussians.coefficients)
     parameters = parameters.at[:, 0].add(jnp.where(live, mixtures.log_weights, 0))
-    expand = Partial(_expand_diagonal if isinstance(gaussians.family, Diagonal) else _expand_full)
+    expand = observe.SCALED_DIAGONAL if isinstance(gaussians.family, Diagonal) else Partial(_expand_full)
     if approximate:
         parameters = jnp.hstack([parameters, jnp.zeros_like(gaussians.means)])
         expand = Partial(_expand_approximate, expand)
