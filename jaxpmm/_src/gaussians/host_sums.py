@@ -246,7 +246,8 @@ def _average_blocks(
 
 def _in_blocks(pairs: Pairs, num_states: int) -> tuple[Pairs, np.ndarray, np.ndarray]:
     pairs = Pairs(*(np.ascontiguousarray(x, kind) for x, kind in zip(pairs, (np.int32, np.int32, np.float32))))
-    return pairs, *blocks.sort_into_blocks(pairs.states, num_states, _BLOCK)
+    index, owners = blocks.sort_into_blocks(pairs.states, num_states, _BLOCK)
+    return pairs, index, owners
 
 
 def _new_work(table: np.ndarray, frames: np.ndarray, scored: int, observed: int) -> _Work:

@@ -75,10 +75,13 @@ def lay_out(
     count, spans = len(centroids.means), len(frames) // _SPAN + 1
     index, owners = blocks.sort_into_blocks(keys + (times // _SPAN * count).astype(np.int32), spans * count, _BLOCK)
     return Layout(
-        *map(vectors.read_only, (centroids.means, np.sqrt(centroids.precisions), frames)),
+        vectors.read_only(centroids.means),
+        vectors.read_only(np.sqrt(centroids.precisions)),
+        vectors.read_only(frames),
         utterance_bounds(offsets, len(frames)),
         np.array(contexts, np.int32),
-        *((1.0, 1) if posterior_scale is None else (float(posterior_scale), 1 + frames.shape[1])),
+        1.0 if posterior_scale is None else float(posterior_scale),
+        1 if posterior_scale is None else 1 + frames.shape[1],
         times.astype(np.int32)[np.maximum(index, index[:, :1])],
         np.append(posteriors.values[times, places], 0).astype(np.float32)[index],
         owners % count,
