@@ -128,12 +128,17 @@ def study(name: str, baseline: str, varied: str) -> ConfigDict:
 
 
 def varying_study(name: str, parent: str) -> ConfigDict:
-    """A study of the system `varying`, against `parent` with MPE. fMPE and pMPE have the papers' form."""
+    """A study of the system `varying`, against `parent` with MPE. fMPE and pMPE have the papers' form.
+
+    As in the thesis, each step has four updates, and keeps the last.
+    """
     config = study(name, f"{parent}_mpe", "varying")
-    config.systems.varying, config.rescore, config.mpe.iterations = system(parent, "mpe"), parent, 4
+    config.systems.varying, config.rescore = system(parent, "mpe"), parent
     config.emllt = step("family", family={"name": "emllt", "order": 78}, diagonal_smoothing=80.0)
     for section in config.values():
-        if isinstance(section, ConfigDict) and section.get("kind") == "trajectory":
+        if isinstance(section, ConfigDict) and "lattices" in section:
+            section.update(iterations=4, select_on_dev=False)
+        if isinstance(section, ConfigDict) and "trajectory" in section:
             section.source, section.trajectory.offset_features = "states", False
     return config
 
