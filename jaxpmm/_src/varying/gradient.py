@@ -37,7 +37,7 @@ from jaxpmm._src.varying.centroids import SparsePosteriors
 from jaxpmm._src.varying.scaled import equivalent_stats, ml_stats
 from jaxpmm._src.varying.trajectory import Trajectory, lay_out, padded_batches
 
-_TILE = 2048
+_TILE = 512
 # The most values of phi's cotangent that are held at once.
 _BUDGET = 1 << 25
 _SOLVER_STEPS = 40
@@ -217,7 +217,7 @@ def _row_gradient(model: LinearModel, known: Known, terms: Terms) -> np.ndarray:
         for group, frames, piece in _pieces(model, term.pairs, len(rows)) if len(term.pairs.frames) else ():
             own, chosen = term.under(model), rows[frames]
             scored = (own, chosen) if known.features is None else (linear.on_expanded(own), known.features[frames])
-            pull_back = functools.partial(pull_back_kernel, model.expand, group)
+            pull_back = functools.partial(pull_back_kernel, *jax.device_put((model.expand, group)))
             gradient[frames] += tiled(pull_back, _TILE, chosen, pairs.average(*scored, piece, term.values))
     return gradient
 
