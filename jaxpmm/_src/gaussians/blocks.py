@@ -41,11 +41,16 @@ class Pairs(NamedTuple):
     def where(self, keep: np.ndarray) -> "Pairs":
         return Pairs(self.frames[keep], self.states[keep], self.weights[keep])
 
-    def window(self, start: int, stop: int) -> "Pairs":
-        """Those of some frames, counted from `start`, and padded to a power of two by pairs of no weight."""
+    def between(self, start: int, stop: int) -> "Pairs":
+        """Those of some frames, counted from `start`."""
         own = self.where((self.frames >= start) & (self.frames < stop))
+        return own._replace(frames=own.frames - np.int32(start))
+
+    def window(self, start: int, stop: int) -> "Pairs":
+        """`between`, padded to a power of two by pairs of no weight."""
+        own = self.between(start, stop)
         size = 1 << max(len(own.frames) - 1, 1023).bit_length()
-        return Pairs(*(padded(column, size) for column in own._replace(frames=own.frames - np.int32(start))))
+        return Pairs(*(padded(column, size) for column in own))
 
 
 @numba.njit(cache=True, nogil=True)

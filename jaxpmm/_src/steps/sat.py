@@ -13,8 +13,6 @@ from jaxpmm._src.adaptation.basis import basis_of
 from jaxpmm._src.adaptation.regression import RegressionTree, build_regression_tree
 from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.errors import InputError, require_positive
-from jaxpmm._src.gaussians.model import Mixtures
-from jaxpmm._src.precision import update
 from jaxpmm._src.recogniser.system import Adaptation, Adaptive, PassOptions, System
 from jaxpmm._src.steps import growth, tied_states
 from jaxpmm._src.steps.report import Report
@@ -102,21 +100,6 @@ def with_transforms(system: System, data: Data, report: Report, options: SatOpti
     return data.replace(transforms=dict(zip(totals, np.asarray(transforms, np.float32)))), report
 
 
-def _moved(system: System, start: Mixtures, end: Mixtures) -> System:
-    """Moves the mixtures as `start` moved to `end`. A precision that would not stay valid is left as it is."""
-    new, old, moved = system.mixtures.gaussians, start.gaussians, end.gaussians
-    # Asking that twice the move be valid keeps each precision well away from singular.
-    twice = dataclasses.replace(new, coefficients=new.coefficients + 2 * (moved.coefficients - old.coefficients))
-    valid = np.isfinite(jax.jit(lambda g: g.map(g.family.log_determinant, g.coefficients))(twice))
-    coefficients = new.coefficients + valid[:, None] * (moved.coefficients - old.coefficients)
-    gaussians = dataclasses.replace(new, means=new.means + moved.means - old.means, coefficients=coefficients)
-    live = np.isfinite(start.log_weights)
-    weights = np.exp(system.mixtures.log_weights + end.log_weights - np.where(live, start.log_weights, 0))
-    return system.with_mixtures(
-        gaussians=gaussians, log_weights=update.update_weights(weights, start.states, start.num_states, live)
-    )
-
-
 def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report]:
     if parent.trajectory or parent.splines:
         logging.warning("SAT trains a static model: the parent's time-varying parameters serve only the first pass")
@@ -140,7 +123,7 @@ def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report
     system = system.replace(
         adaptive=Adaptive(first, system.mixtures, options.transform, options.approximate, options.passes, None, basis)
     )
-    return _moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report
+    return ml.moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report
 
 
 def regression_tree(system: System, data: Data, leaves: int) -> RegressionTree:

@@ -40,6 +40,8 @@ class TrajectoryTrainingOptions(CriterionOptions):
       trajectory: What the projections read.
       step: How they move.
       floor: The variance floor, as a fraction of the mean covariance.
+      keep: Whether interleaved training keeps what discriminative training taught the parent. It then trains with an ML
+        model, and adds the parent's difference from that to the result.
     """
 
     shift: bool = True
@@ -52,12 +54,15 @@ class TrajectoryTrainingOptions(CriterionOptions):
     trajectory: "trajectory.TrajectoryOptions" = dataclasses.field(default_factory=trajectory.TrajectoryOptions)
     step: "step.StepOptions" = dataclasses.field(default_factory=step.StepOptions)
     floor: float = 0.1
+    keep: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_one_of("source", self.source, ("states", "components", "clusters"))
         if not self.shift and not self.scale:
             raise InputError("set shift, scale or both")
+        if self.keep and not self.interleaved:
+            raise InputError("direct training always keeps the parent's model: set keep only with interleaved")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +156,8 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
         rows_of(system, data, rows)
         return system
 
-    system, state = moved(system, current), None
+    system, state, parent = moved(system, current), None, system
+    system = plain = _static_update(system, data, floor, options.approximate) if options.keep else system
     for _ in range(options.iterations):
         weighed = weigh(system, data, lattices)
         through = floor if options.interleaved else None
@@ -165,7 +171,7 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
         if options.interleaved:
             system = _static_update(system, data, floor, options.approximate)
         report = report.add("criterion", weighed.value, f"predicted gain {gain:.0%} of what it lacks")
-        selection = selection.offered(system)
+        selection = selection.offered(ml.moved(system, plain.mixtures, parent.mixtures) if options.keep else system)
     return selection.result(report.add("criterion", weigh(system, data, lattices).value))
 
 

@@ -40,7 +40,7 @@ from jaxpmm._src.varying.trajectory import Trajectory, lay_out, padded_batches
 _TILE = 512
 # The most values of phi's cotangent that are held at once.
 _BUDGET = 1 << 25
-_SOLVER_STEPS = 40
+_SOLVER_STEPS = 8  # For SPAM of order 160, the median error is then 0.1%.
 
 
 class Term(NamedTuple):
@@ -191,34 +191,33 @@ def pull_back_kernel(expand: Partial, group: Array, rows: Array, cotangent: Arra
     return transpose(cotangent.astype(features.dtype))[0]
 
 
-def _pieces(model: LinearModel, weighted: Pairs, num_frames: int) -> Iterator[tuple[int, np.ndarray, Pairs]]:
-    """Splits pairs into pieces of one group that fit the budget: the group, its frames, and its pairs among those."""
-    most = _BUDGET // model.parameters.shape[1]
-    if model.num_groups == 1 and num_frames <= most:
-        used = np.bincount(weighted.frames, minlength=num_frames) > 0
-        yield 0, np.flatnonzero(used), weighted._replace(frames=np.cumsum(used, dtype=np.int32)[weighted.frames] - 1)
-        return
-    # Splitting by state, not by time, keeps the blocks of each state full.
-    groups = np.zeros(model.num_states, int)
+def _pieces(model: LinearModel, terms: Terms, num_frames: int) -> Iterator[tuple[int, np.ndarray, list[Term]]]:
+    """Splits the terms into pieces of one group that fit the budget: the group, its frames, and the terms in those."""
+    most, groups = _BUDGET // model.parameters.shape[1], np.zeros(model.num_states, int)
     groups[np.asarray(model.states)[model.live]] = np.asarray(model.groups)[model.live]
     for group in range(model.num_groups):
-        chosen = np.flatnonzero(groups[weighted.states] == group)
-        chosen = chosen[np.argsort(weighted.states[chosen], kind="stable")]
-        for start in range(0, len(chosen), most):
-            piece = weighted.where(chosen[start : start + most])
-            frames, places = np.unique(piece.frames, return_inverse=True)
-            yield group, frames, piece._replace(frames=places.astype(np.int32))
+        own = [t.pairs.where(groups[t.pairs.states] == group) if model.num_groups > 1 else t.pairs for t in terms]
+        used = sum(np.bincount(x.frames, minlength=num_frames) for x in own) > 0
+        frames, places = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
+        own = [x._replace(frames=places[x.frames]) for x in own]
+        for start in range(0, len(frames), most):
+            cut = (x.between(start, start + most) for x in own)
+            yield (
+                group,
+                frames[start : start + most],
+                [t._replace(pairs=x) for t, x in zip(terms, cut) if len(x.frames)],
+            )
 
 
 def _row_gradient(model: LinearModel, known: Known, terms: Terms) -> np.ndarray:
     """The gradient of the terms in the rows, at fixed occupancies."""
-    rows, gradient = known.rows, np.zeros_like(known.rows)
-    for term in terms:
-        for group, frames, piece in _pieces(model, term.pairs, len(rows)) if len(term.pairs.frames) else ():
-            own, chosen = term.under(model), rows[frames]
-            scored = (own, chosen) if known.features is None else (linear.on_expanded(own), known.features[frames])
-            pull_back = functools.partial(pull_back_kernel, *jax.device_put((model.expand, group)))
-            gradient[frames] += tiled(pull_back, _TILE, chosen, pairs.average(*scored, piece, term.values))
+    gradient, scoring = np.zeros_like(known.rows), model if known.features is None else linear.on_expanded(model)
+    for group, frames, parts in _pieces(model, terms, len(gradient)):
+        rows = known.rows[frames]
+        scored = rows if known.features is None else known.features[frames]
+        averages = (pairs.average(term.under(scoring), scored, term.pairs, term.values) for term in parts)
+        pull_back = functools.partial(pull_back_kernel, *jax.device_put((model.expand, group)))
+        gradient[frames] += tiled(pull_back, _TILE, rows, functools.reduce(operator.iadd, averages))
     return gradient
 
 
