@@ -150,13 +150,16 @@ def test_sat_of_a_structured_model_fits_new_speakers(lab, tmp_path):
     assert outcome.model.mixtures.gaussians.family.order == 14 and outcome.fit > 0.5 and outcome.saved > 0.1
 
 
-def test_sat_keeps_what_mpe_learnt(lab, tmp_path):
-    def criterion(sat):
+@pytest.mark.parametrize(
+    ("kind", "options"), [("sat", {"rebuild": False, "iterations": 2}), ("trajectory", {"iterations": 1})]
+)
+def test_sat_and_interleaved_fmpe_keep_what_mpe_learnt(lab, tmp_path, kind, options):
+    def criterion(later):
         """MPE's criterion as a further step finds it."""
-        config = extended(lab, "probe", "hlda_mpe", [sat, step("discriminative", iterations=1, select_on_dev=False)])
+        config = extended(lab, "probe", "hlda_mpe", [later, step("discriminative", iterations=1, select_on_dev=False)])
         return lab.run(tmp_path, "probe", config=config)["probe"]["criterion"][0]
 
-    kept, lost = (criterion(step("sat", rebuild=False, keep=keep, iterations=2)) for keep in (True, False))
+    kept, lost = (criterion(step(kind, keep=keep, **options)) for keep in (True, False))
     assert 1 - kept < 0.95 * (1 - lost)
 
 

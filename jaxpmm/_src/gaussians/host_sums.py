@@ -221,20 +221,26 @@ def _average_blocks(
     owners: np.ndarray,
     work: _Work,
     values: np.ndarray,
+    wide: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    members, shares, width = table[0], work.shares, values.shape[1]
+    """`wide` has room for one state's values, in rows of whole vectors like those of `out`."""
+    members, shares, width = table[0], work.shares, wide.shape[1]
     for b, block in enumerate(index):
         if b == 0 or owners[b] != owners[b - 1]:
             members = table[owners[b]]
             members = members[: _lay_out(theta, members, work.columns)]
+            for k in range(len(members)):
+                row, copy = values[members[k]], wide[k]
+                for v in range(len(row)):
+                    copy[v] = row[v]
         _prefetch(frames, pairs, index[min(b + 1, len(index) - 1)])
         _prefetch(out, pairs, block)
         _occupy(form, frames, pairs, block, (len(members) + LANES - 1) // LANES, work)
         for v in range(0, width, LANES):
             sum0 = sum1 = sum2 = sum3 = vectors.zeros()
             for k in range(len(members)):
-                value, at = vectors.load(values, members[k] * width + v), k // LANES * _BLOCK * LANES + k % LANES
+                value, at = vectors.load(wide, k * width + v), k // LANES * _BLOCK * LANES + k % LANES
                 sum0 = vectors.multiply_add(shares, at, value, sum0)
                 sum1 = vectors.multiply_add(shares, at + LANES, value, sum1)
                 sum2 = vectors.multiply_add(shares, at + 2 * LANES, value, sum2)
@@ -281,7 +287,9 @@ def accumulate(
 def average(model: LinearModel, form: Form, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
     """It takes one thread, since any state may add to any frame."""
     theta, table, frames = read_only(model.parameters), model.members(), read_only(frames)
-    wide = np.pad(np.asarray(values, np.float32), ((0, 0), (0, -values.shape[1] % LANES)))
-    out, work = vectors.aligned_zeros((len(frames), wide.shape[1])), _new_work(table, frames, theta.shape[1], 0)
-    _average_blocks(theta, table, form, frames, *_in_blocks(pairs, model.num_states), work, read_only(wide), out)
+    width, work = values.shape[1] + -values.shape[1] % LANES, _new_work(table, frames, theta.shape[1], 0)
+    wide, out = (vectors.aligned_zeros((rows, width)) for rows in (table.shape[1], len(frames)))
+    _average_blocks(
+        theta, table, form, frames, *_in_blocks(pairs, model.num_states), work, read_only(values), wide, out
+    )
     return out[:, : values.shape[1]]
