@@ -77,7 +77,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_fmpe = step("trajectory", interleaved=False, **HELD_OUT)
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
-    config.fmpe_pmpe_keep = step("trajectory", scale=True, cheap_scale=True, keep=True, **HELD_OUT)
+    config.fmpe_pmpe_keep = step("trajectory", scale=True, cheap_scale=True, keep=True, iterations=3, **HELD_OUT)
     config.weights = step("weights")
     config.mpe_weights = step("weights", discriminative=True, smoothing=100.0, iterations=4, **HELD_OUT)
     config.subspace = step("subspace")

@@ -1,5 +1,7 @@
 """The two-pass gradient against autodiff through the whole computation. All data is synthetic."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ from varying.synthetic import (
 )
 
 from jaxpmm._src.gaussians import pairs
+from jaxpmm._src.precision import update
+from jaxpmm._src.precision.statistics import smooth_toward_diagonal
 from jaxpmm._src.varying import gradient, scaled, trajectory
 
 
@@ -125,6 +129,26 @@ def test_one_centroid_has_no_complete_gradient(iterations):
     result = two_pass(path, mixtures, *data, iterations=iterations)[1]
     for name, total in result.total.items():
         assert (np.abs(total) < 1e-5 * result.magnitude[name]).all()
+
+
+def test_a_common_scale_has_no_gradient_when_the_update_shrinks_correlations():
+    mixtures, frames, reference, signed = system("symmetric")
+    frames = frames + 0.7 * np.roll(frames, 1, 1)  # For there to be correlations.
+    path = random_trajectory(mixtures, count=1, offset_features=False, context_expansion=False, isotropic=True)
+    rows = trajectory.vary(path, frames, OFFSETS)
+    for _ in range(30):
+        model = scaled.varying_model(mixtures, True, isotropic=True)
+        sums, signed_sums = (pairs.accumulate(model, rows, own)[0] for own in (reference, signed))
+        stats = smooth_toward_diagonal(mixtures.gaussians, scaled.ml_stats(mixtures.gaussians, sums), 200.0)
+        mixtures = dataclasses.replace(mixtures, gaussians=update.update(mixtures.gaussians, stats, FLOOR)[0])
+
+    def share(smoothing):
+        cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, FLOOR, diagonal_smoothing=smoothing)
+        terms = [gradient.Term(signed, model.parameters), gradient.Term(reference, cotangent)]
+        result = gradient.projection_gradient(path, model, frames, OFFSETS, terms, gradient.Known(None, rows))
+        return abs((result.total["scale"] / result.magnitude["scale"]).item())
+
+    assert share(200.0) < 0.02 * share(0.0)
 
 
 @pytest.mark.parametrize("name", ["diagonal", "symmetric"])

@@ -30,7 +30,7 @@ from jaxpmm._src.precision import linalg
 from jaxpmm._src.precision.clusters import map_components
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.factored_stc import FactoredSTC
-from jaxpmm._src.precision.statistics import NO_COUNT, per_frame
+from jaxpmm._src.precision.statistics import NO_COUNT, per_frame, smooth_toward_diagonal
 from jaxpmm._src.precision.stc import STC
 from jaxpmm._src.varying import dense, projection
 from jaxpmm._src.varying.centroids import SparsePosteriors
@@ -120,7 +120,7 @@ def _through_coefficients(family: Family, basis: Array, coefficients: Array, slo
     return -size * jax.vmap(solve)(covariances, coefficients, slope / jnp.where(size > 0, size, 1))
 
 
-@functools.partial(jax.jit, static_argnames="approximate")
+@functools.partial(jax.jit, static_argnames=("approximate", "diagonal_smoothing"))
 def statistics_cotangent(
     mixtures: Mixtures,
     ml_sums: Array,
@@ -128,12 +128,13 @@ def statistics_cotangent(
     floor: Array,
     approximate: bool = False,
     min_count: float | None = None,
+    diagonal_smoothing: float = 0.0,
 ) -> Array:
     """The gradient of the criterion in the ML sums, through the ML update of the static parameters: [M, F].
 
     The criterion is differentiated at the present model, which the update would move only a
     little. Floored variances and components below `min_count` pass nothing back. Left out are the
-    basis, which is held fixed; any smoothing of the statistics; and, for a scaled model that is not
+    basis, which is held fixed; smoothing toward the state; and, for a scaled model that is not
     diagonal, the effect of the new precision on the best mean, which vanishes at z = 1.
 
     Args:
@@ -143,6 +144,7 @@ def statistics_cotangent(
       floor: [d, d], the variance floor.
       approximate: Whether the means follow approximate pMPE.
       min_count: As for the update; the default is the family's.
+      diagonal_smoothing: As for the update. It counts only if the sums have squares along the axes, as scaled ones do.
     """
     gaussians, family = mixtures.gaussians, mixtures.gaussians.family
     count = ml_sums[:, 0]
@@ -168,8 +170,10 @@ def statistics_cotangent(
         return jnp.log(jnp.maximum(variances, NO_COUNT)) if family.semidefinite else variances
 
     def estimate(sums: Array) -> tuple[Array, Array]:
-        stats = per_frame(ml_stats(gaussians, jnp.where(active[:, None], sums, 0), approximate))
-        means, variances = map_components(moments, gaussians, gaussians.coefficients, stats)
+        stats = ml_stats(gaussians, jnp.where(active[:, None], sums, 0), approximate)
+        if diagonal_smoothing and stats.pseudo is not None:
+            stats = smooth_toward_diagonal(gaussians, stats, diagonal_smoothing)
+        means, variances = map_components(moments, gaussians, gaussians.coefficients, per_frame(stats))
         if tied := family.num_tied(gaussians.basis[0]):
             weights = jnp.where(active, count, 0)[:, None]
             pool = functools.partial(
