@@ -77,7 +77,6 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_fmpe = step("trajectory", interleaved=False, **HELD_OUT)
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
-    config.fmpe_pmpe_keep = step("trajectory", scale=True, cheap_scale=True, keep=True, iterations=3, **HELD_OUT)
     config.weights = step("weights")
     config.mpe_weights = step("weights", discriminative=True, smoothing=100.0, iterations=4, **HELD_OUT)
     config.subspace = step("subspace")
@@ -185,6 +184,6 @@ def get_config() -> ConfigDict:
     systems.single_mpe = system("single", "mpe")
     for ml in ("hlda", "single", "hlda_sat", "spam", "emllt"):
         _add_varying(systems, "" if ml == "hlda" else f"{ml}_", ml)
-    systems.schedule = system("spam_mpe_sat", "fmpe_pmpe_keep")
+    systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
     config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
     return config

@@ -35,6 +35,9 @@ def get_config() -> ConfigDict:
 
     systems = config.systems
     systems.tri = system("mono", "tri")  # The trigram tells homophones apart.
+    # MPE has fitted the training lattices so well that a direct step from its model adds errors on `dev`.
+    config.fmpe_pmpe_keep = step(**config.fmpe_pmpe.to_dict() | {"cheap_scale": True, "keep": True, "iterations": 3})
+    systems.schedule = system("spam_mpe_sat", "fmpe_pmpe_keep")
     base.add_branches(config, plp_updates=4)
     # The speakers' transforms fix the dimension, so the wider frames that SPAM can use come before them.
     config.wide = step(**config.hlda.to_dict() | {"dimension": 52})
