@@ -17,6 +17,7 @@ from jaxpmm._src.data.types import Lexicon, NGram, PathLike
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.dense import DenseModel
 from jaxpmm._src.decoding.scorer import HostModel, Scorer, with_stream
+from jaxpmm._src.decoding.spline_scorer import spline_scoring
 from jaxpmm._src.errors import require_one_of
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
@@ -27,7 +28,7 @@ from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.subspace.passes import Subspace
-from jaxpmm._src.varying import scaled, spline_scores, splines, trajectory, weights
+from jaxpmm._src.varying import scaled, splines, trajectory, weights
 from jaxpmm._src.varying.cascade import Stream
 
 
@@ -230,7 +231,7 @@ class System:
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
         """A function from one utterance's rows to its scores."""
         if self.splines is not None:
-            return spline_scores.spline_scoring(self.mixtures, self.splines)
+            return spline_scoring(self.mixtures, self.splines)
         first, stream = linear_scoring(self.linear(speaker)), self.stream
         if stream is None:
             return first
