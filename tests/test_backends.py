@@ -54,8 +54,9 @@ class Cases:
 
     def spline_scoring(self, twin):
         rng, frames = np.random.default_rng(0), self.frames[:600]
-        for values, categorical in ((rng.normal(size=frames.shape), False), (rng.integers(0, 3, frames.shape), True)):
-            flat = splines.initialise_splines(self.system.mixtures, values, 5, categorical)
+        smooth, categories = rng.normal(size=frames.shape), rng.integers(0, 3, frames.shape)
+        for values, knots, categorical in ((smooth, 4, False), (smooth, 5, False), (categories, 5, True)):
+            flat = splines.initialise_splines(self.system.mixtures, values, knots, categorical)
             offsets, scales = rng.uniform(0.5, 1.5, (2, *flat.offsets.shape)).astype("f")
             for own in (scales, None):
                 score = twin(self.system.mixtures, dataclasses.replace(flat, offsets=offsets - 1, scales=own))

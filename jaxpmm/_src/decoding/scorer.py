@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.blocks import Pairs, by_state
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.vectors import LANES
@@ -87,13 +87,6 @@ def _expand_tile(expand: Partial, groups: Array, frames: Array) -> Array:
     if len(groups) == 1:
         return expand(frames, 0).T[None].astype(jnp.float32)
     return jax.lax.map(lambda group: expand(frames, group).T.astype(jnp.float32), groups)
-
-
-def by_state(states: Array, live: Array, num_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `live` components in order of their states, and where each state's start: `Scorer.first`."""
-    states, order = np.asarray(states), np.flatnonzero(np.asarray(live))
-    order = order[np.argsort(states[order], kind="stable")]
-    return order, np.searchsorted(states[order], np.arange(num_states + 1)).astype(np.int64)
 
 
 class HostModel:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.decoding.scorer import TILE, Scorer, by_state, given_scores, tiles_of
+from jaxpmm._src.decoding.scorer import TILE, Scorer, given_scores, tiles_of
+from jaxpmm._src.gaussians.blocks import by_state
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.varying.spline_scores import state_scores
 from jaxpmm._src.varying.splines import Splines, basis, curves

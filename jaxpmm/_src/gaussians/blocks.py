@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from jaxpmm._src.arrays import padded
+from jaxpmm._src.arrays import Array, padded
 
 
 class Pairs(NamedTuple):
@@ -78,12 +78,18 @@ def sort_into_blocks(keys: np.ndarray, num_keys: int, size: int) -> tuple[np.nda
     return index.reshape(total, size), owners
 
 
+def by_state(states: Array, live: Array, num_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `live` components in order of their states, and where each state's start, [S + 1]."""
+    states, order = np.asarray(states), np.flatnonzero(np.asarray(live))
+    order = order[np.argsort(states[order], kind="stable")]
+    return order, np.searchsorted(states[order], np.arange(num_states + 1)).astype(np.int64)
+
+
 def members(states: np.ndarray, live: np.ndarray, num_states: int) -> np.ndarray:
     """Each state's components, [S, K], with -1 as padding."""
-    components = np.flatnonzero(live)
-    components = components[np.argsort(states[components], kind="stable")]
+    components, first = by_state(states, live, num_states)
     owners = states[components]
-    ranks = np.arange(len(components)) - np.searchsorted(owners, owners)
+    ranks = np.arange(len(components)) - first[owners]
     table = np.full((num_states, ranks.max() + 1), -1, np.int32)
     table[owners, ranks] = components
     return table

@@ -76,10 +76,10 @@ def with_transforms(system: System, data: Data, report: Report, options: SatOpti
 
     def gather(chunk: Chunk) -> list[tuple[str, cmllr.CmllrStats]]:
         frames, pairs = system.frames(chunk.statics(), chunk.lengths), data.occupancies(chunk).weighted(weights)
-        found = []
+        pairs, found = pairs.where(pairs.frames % stride == 0), []
         for speaker, span in chunk.spans():
-            own = pairs.where((pairs.frames >= span.start) & (pairs.frames < span.stop) & (pairs.frames % stride == 0))
-            own = own._replace(frames=(own.frames - span.start) // stride)
+            own = pairs.between(span.start, span.stop)
+            own = own._replace(frames=own.frames // stride)
             kept = np.ascontiguousarray(frames[span][-span.start % stride :: stride])
             found.append(
                 (speaker, cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))

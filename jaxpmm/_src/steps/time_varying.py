@@ -122,8 +122,10 @@ def _gradient(
     if floor is not None:
         slope = sum(ml.sums(side, dataclasses.replace(scoring, parameters=own), features)[0] for side, own, _ in terms)
         sums = ml.sums(data, scoring, features)[0]
-        update = floor, approximate, None, system.diagonal_smoothing
-        terms.append((data, gradient.statistics_cotangent(system.mixtures, sums, slope, *update), None))
+        cotangent = gradient.statistics_cotangent(
+            system.mixtures, sums, slope, floor, approximate, diagonal_smoothing=system.diagonal_smoothing
+        )
+        terms.append((data, cotangent, None))
 
     def of_chunk(chunk: Chunk) -> gradient.Gradient:
         (frames, posteriors), own = inputs[chunk], [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]

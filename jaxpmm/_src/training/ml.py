@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import observe, pairs
 from jaxpmm._src.gaussians.linear import LinearModel
-from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import statistics as smoothing
 from jaxpmm._src.precision import update
@@ -103,12 +104,17 @@ def updated(system: System, stats: Stats, floor: np.ndarray, basis: bool = False
     return system.with_mixtures(gaussians=gaussians, log_weights=log_weights), jax.device_get(info)
 
 
+@jax.jit
+def _log_determinants(gaussians: Gaussians) -> Array:
+    return gaussians.map(gaussians.family.log_determinant, gaussians.coefficients)
+
+
 def moved(system: System, start: Mixtures, end: Mixtures) -> System:
     """Moves the mixtures as `start` moved to `end`. A precision that would not stay valid is left as it is."""
     new, old, later = system.mixtures.gaussians, start.gaussians, end.gaussians
     # Asking that twice the move be valid keeps each precision well away from singular.
     twice = dataclasses.replace(new, coefficients=new.coefficients + 2 * (later.coefficients - old.coefficients))
-    valid = np.isfinite(jax.jit(lambda g: g.map(g.family.log_determinant, g.coefficients))(twice))
+    valid = np.isfinite(_log_determinants(twice))
     coefficients = new.coefficients + valid[:, None] * (later.coefficients - old.coefficients)
     gaussians = dataclasses.replace(new, means=new.means + later.means - old.means, coefficients=coefficients)
     live = np.isfinite(start.log_weights)
