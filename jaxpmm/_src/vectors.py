@@ -151,6 +151,30 @@ def summed(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def total(_: Any, x: Any) -> Any:
+    """The sum of the lanes, as a scalar."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x = arguments[0]
+        while half := x.type.count // 2:
+            lanes = ir.VectorType(ir.IntType(32), half)
+            x = builder.fadd(*(builder.shuffle_vector(x, x, lanes(list(range(i, i + half)))) for i in (0, half)))
+        return builder.extract_element(x, cgutils.int32_t(0))
+
+    return types.float32(_vector), build
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """`total + a * b`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(arguments[0], builder.fmul(*arguments[1:], flags=_FUSE), flags=_FUSE)
+
+    return _vector(_vector, _vector, _vector), build
+
+
+@intrinsic
 def largest(_: Any, x: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _across(builder, arguments[0], lambda a, b: _larger(builder, a, b))

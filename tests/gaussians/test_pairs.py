@@ -9,7 +9,7 @@ import scipy.stats
 
 from jaxpmm._src.decoding import dense
 from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
-from jaxpmm._src.gaussians import direct, host_sums, linear, observe, pairs
+from jaxpmm._src.gaussians import direct, host_scores, host_sums, linear, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
@@ -79,7 +79,7 @@ def test_statistics_equal_dense_sums_and_add(mixtures, joint):
 
 
 @pytest.mark.parametrize("d", [3, 18])
-def test_the_hosts_sums_equal_scipy(d, monkeypatch):
+def test_the_hosts_sums_and_scores_equal_scipy(d, monkeypatch):
     """States narrower and wider than a vector, with long runs, over several jobs."""
     monkeypatch.setattr(host_sums, "_JOB", 100)
     monkeypatch.setattr(pairs, "sum_kernel", None)
@@ -106,6 +106,11 @@ def test_the_hosts_sums_equal_scipy(d, monkeypatch):
         sums, fit = pairs.accumulate(form, rows, own, what)
         np.testing.assert_allclose(sums, gamma.T @ np.asarray((what or form.expand)(rows, 0))[own.frames], atol=5e-3)
         np.testing.assert_allclose(fit, scipy.special.logsumexp(joint, 1) @ weights, rtol=1e-4)
+        score = host_scores.PairModel(form, observe.form_of(form.expand, rows.shape[1]))
+        for order in (np.arange(4001), np.argsort(own.states), np.arange(0)):
+            np.testing.assert_allclose(
+                score(rows, own.where(order)), scipy.special.logsumexp(joint[order], 1), atol=2e-4
+            )
     expected = np.zeros(frames.shape)
     np.add.at(expected, own.frames, gamma @ means)
     np.testing.assert_allclose(pairs.average(model, frames, own, means), expected, atol=2e-3)

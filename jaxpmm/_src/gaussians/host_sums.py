@@ -53,7 +53,7 @@ def _expand_scaled(shifted: np.ndarray, scale: np.ndarray, out: np.ndarray) -> N
 
 
 @_compiled
-def _expand(form: Form, row: np.ndarray, out: np.ndarray, twice: np.ndarray) -> None:
+def expand_row(form: Form, row: np.ndarray, out: np.ndarray, twice: np.ndarray) -> None:
     own, size = row[form.start : form.start + form.linear], form.linear + 1
     if form.scaled:
         _expand_scaled(own, row[form.start + form.linear : form.start + 2 * form.linear], out)
@@ -148,7 +148,7 @@ def _occupy(form: Form, frames: np.ndarray, pairs: Pairs, block: np.ndarray, cou
     """Leaves a block's occupancies in the first `count` vectors of `work.shares`."""
     shares = work.shares[:count]
     for j in range(_BLOCK):
-        _expand(form, frames[pairs.frames[max(block[j], block[0])]], work.scored[j], work.twice)
+        expand_row(form, frames[pairs.frames[max(block[j], block[0])]], work.scored[j], work.twice)
     for g in range(count):
         _score(work.columns[g], work.scored, shares[g])
     for j in range(_BLOCK):
@@ -178,7 +178,7 @@ def _sum_state(
         _prefetch(frames, pairs, index[min(b + 1, len(index) - 1)])
         _occupy(forms[0], frames, pairs, block, count, work)
         for j in range(_BLOCK * apart):
-            _expand(forms[1], frames[pairs.frames[max(block[j], block[0])]], work.observed[j], work.twice)
+            expand_row(forms[1], frames[pairs.frames[max(block[j], block[0])]], work.observed[j], work.twice)
         for g in range(count):
             _add(work.shares[g], work.observed if apart else work.scored, sums[g])
     for k in range(len(members)):

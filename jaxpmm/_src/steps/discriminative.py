@@ -87,7 +87,9 @@ def ebw_iteration(
     weighed = lattice_pass.weigh(system, data, lattices, full)
     numerator, denominator = weighed.sides
     if options.prior == "fixed":
-        prior, prior_counts = update.moments(fixed.gaussians, numerator), np.exp(fixed.log_weights)
+        sources = fixed, numerator.is_full, numerator.pseudo is None
+        prior = data.scratch.latest("prior", sources, lambda: update.moments(fixed.gaussians, numerator))
+        prior_counts = np.exp(fixed.log_weights)
     else:
         prior = ml.smoothed(system, ml.statistics(system, data, full, needs_pseudo(gaussians.family))[0])
         prior_counts = prior.count

@@ -16,7 +16,9 @@ from jaxpmm._src.discriminative.lattice_kernel import LatticeBatch
 from jaxpmm._src.discriminative.smoothing import needs_pseudo
 from jaxpmm._src.errors import InputError, require_one_of, require_positive
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.host_scores import PairModel
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.lattices import accuracy, host_criteria, paths, rescore
 from jaxpmm._src.lattices.lattice import Lattice
@@ -141,23 +143,27 @@ def fold_offsets(system: System, data: Data, lattices: Lattices) -> list[np.ndar
     return data.scratch.latest("offsets", (lattices.held_out, system.scaled, system.weights is None), make)
 
 
+def _of_pairs(scoring: Callable[[np.ndarray], Scorer]) -> Callable[[np.ndarray, Pairs], np.ndarray]:
+    return lambda rows, pairs: score_pairs(scoring(rows), pairs)
+
+
 def _weigh_on_host(system: System, data: Data, lattices: Lattices, full: bool | None) -> Weighed:
     criterion, options, labels, totals = lattices.criterion, lattices.options, system.tree.labels, np.zeros(2)
     if criterion.name not in host_criteria.NAMES:
         raise InputError(f"soft lattices work only with the built-in criteria, not with {criterion.name}")
-    scorings: list[Callable[[np.ndarray], Scorer]]
     if system.splines:
-        scorings, rows = [system.scoring()] * max(len(lattices.held_out), 1), rows_of(system, data)
+        scorings, rows = [_of_pairs(system.scoring())] * max(len(lattices.held_out), 1), rows_of(system, data)
     else:
         model, rows = scored(system, data)
-        offsets = fold_offsets(system, data, lattices)
-        scorings = [HostModel(dataclasses.replace(model, parameters=model.parameters + x)) for x in offsets]
+        form, theta = form_of(model.expand, rows[data.chunks[0]].shape[1]), np.asarray(model.parameters)
+        models = (dataclasses.replace(model, parameters=theta + x) for x in fold_offsets(system, data, lattices))
+        scorings = [PairModel(x, form) if form and not form.packed else _of_pairs(HostModel(x)) for x in models]
 
     def one(job: tuple[int, np.ndarray, tuple[Lattice, Lattice]]) -> tuple[Pairs, tuple[float, float]]:
         fold, frames, (lattice, reference) = job
         both, size = paths.side_by_side(lattice, reference), len(lattice.source)
         index = lattice_pairs(both, labels, options.soft)
-        scores = score_pairs(scorings[fold](frames), index.pairs)
+        scores = scorings[fold](frames, index.pairs)
         acoustic = rescore.rescore_acoustic(both, labels, index, scores, system.loops).acoustic.astype(float)
         right = accuracy.arc_accuracies(both, labels, reference, criterion.definition.unit)
         total, words = criterion.scores(acoustic, both.graph, right), reference.word[reference.word > 0]
