@@ -2,9 +2,8 @@
 
     jaxpmm run --config=librispeech14 --config.corpus.root=DIR --workdir=work/librispeech14
 
-Model sizes follow the amount of speech, so it differs from the 4-hour twin only in longer MPE steps and a less
-disturbed cascade.
-docs/results.md has the figures.
+Model sizes follow the amount of speech, so it differs from the 4-hour twin only in longer MPE steps, a shorter last
+step of `schedule`, and a less disturbed cascade. docs/results.md has the figures.
 """
 
 from jaxpmm.configs import librispeech
@@ -15,5 +14,6 @@ def get_config() -> ConfigDict:
     config = librispeech.get_config()
     for name in ("mpe", "quick_mpe"):
         config[name].update(e=3.0, boost=0.2)
+    config.fmpe_pmpe_keep.iterations = 1  # Later updates overtrain.
     config.cascade.update(epochs=12.0, mixing=0.15, mask=6, dropout=0.15, weight=0.65, scale=1.7)
     return config
