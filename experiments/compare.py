@@ -17,16 +17,18 @@ from jaxpmm._src.scoring import significance
 
 _SET = flags.DEFINE_string("set", "dev", "The set whose hypotheses are compared.")
 _RECORD = flags.DEFINE_string("record", None, "A JSON file that gains the baseline's counts for this set.")
+_BY = flags.DEFINE_enum("by", "speaker", ["speaker", "utterance"], "What is resampled: utterances if speakers are few.")
 
 Counts = dict[str, list[int]]  # Each speaker's errors and words.
 
 
-def counts(path: pathlib.Path, subset: str) -> Counts:
+def counts(path: pathlib.Path, subset: str, by: str = "speaker") -> Counts:
     """Of a system's folder, or of a record."""
     if path.is_file():
         return json.loads(path.read_text())[subset]
     read, references = jaxpmm.io.read_transcripts, path.parent / "references"
-    speakers = {key: words[0] for key, words in read(references / f"{subset}.utt2spk").items()}
+    owners = read(references / f"{subset}.utt2spk")
+    speakers = {key: words[0] if by == "speaker" else key for key, words in owners.items()}
     score = jaxpmm.score(read(references / f"{subset}.txt"), read(path / f"{subset}.hyp"), speakers)
     return {speaker: [own.errors, own.words] for speaker, own in sorted(score.by_speaker.items())}
 
@@ -45,7 +47,7 @@ def change(own: Counts, baseline: Counts) -> significance.Change:
 def main(arguments: list[str]) -> None:
     if len(arguments) < (2 if _RECORD.value else 3):
         raise app.UsageError("name the folders of a baseline and of at least one other system")
-    systems = [counts(pathlib.Path(name), _SET.value) for name in arguments[1:]]
+    systems = [counts(pathlib.Path(name), _SET.value, _BY.value) for name in arguments[1:]]
     if _RECORD.value:
         record = pathlib.Path(_RECORD.value)
         sets = json.loads(record.read_text()) if record.exists() else {}

@@ -1,19 +1,22 @@
 #!/usr/bin/env bash
-# Kaldi's GMM ladder on one of our LibriSpeech folders: SAT, boosted MMI and fMMI, with pronunciation probabilities.
+# Kaldi's GMM ladder on one of our corpus folders: SAT, boosted MMI and fMMI, with pronunciation probabilities.
 #
 #   kaldi.sh CORPUS WORKDIR [LEAVES:GAUSSIANS...]
 #
-# CORPUS has train, dev, test, lexicon.txt and trigram.arpa.gz. The model size, the iteration, the language-model weight
-# and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices. GOAL says which system
-# then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to that system's folder.
+# CORPUS has train, dev, test, lexicon.txt, and trigram.arpa.gz or lm.arpa.gz. A recording's name starts with its speaker
+# and a hyphen. Its words are in a .txt of the same stem, or in LibriSpeech's lists. The model size, the iteration, the
+# language-model weight and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices.
+# GOAL says which system then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to
+# that system's folder.
 # The systems' folders and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
 set -euo pipefail
 goal=${GOAL:-best}
-[[ $# -ge 2 && $goal =~ ^(sat|mmi|best)$ ]] || { sed -n '2,12s/^# \?//p' "$0" >&2; exit 2; }
+[[ $# -ge 2 && $goal =~ ^(sat|mmi|best)$ ]] || { sed -n '2,14s/^# \?//p' "$0" >&2; exit 2; }
 corpus=$(realpath "$1") sizes=("${@:3}") jobs=${JOBS:-2}
+lm=$corpus/trigram.arpa.gz && [ -e "$lm" ] || lm=$corpus/lm.arpa.gz
 [ ${#sizes[@]} -gt 0 ] || sizes=(2500:15000 4200:40000)
 mkdir -p "$2"/{conf,done,references} && cd "$2"
 ln -sfn "$KALDI_S5/steps" "$KALDI_S5/utils" .
@@ -39,7 +42,8 @@ lowest() { sort -s -k1,1g | sed -n 1p; }
 prepare() {
   for set in train dev test; do
     mkdir -p "data/$set" "wav/$set"
-    find -L "$corpus/$set" -name '*.trans.txt' -exec cat {} + | sort > "data/$set/text"
+    find -L "$corpus/$set" -name '*.txt' -exec awk \
+      '{ id = FILENAME; gsub(/.*\/|\.txt$/, "", id); print (id ~ /\.trans$/ ? "" : id " ") $0 }' {} + | sort > "data/$set/text"
     find -L "$corpus/$set" -name '*.opus' -o -name '*.flac' -o -name '*.wav' | while read -r audio; do
       id=$(basename "${audio%.*}") wav=$PWD/wav/$set/$id.wav
       case $audio in
@@ -88,7 +92,7 @@ pronunciations() {
   steps/get_prons.sh data/train data/plain exp/lda_mllt
   utils/dict_dir_add_pronprobs.sh --max-normalize true data/dict exp/lda_mllt/{pron,sil,pron_bigram}_counts_nowb.txt data/probs
   utils/prepare_lang.sh data/probs '<UNK>' data/lang_tmp data/lang
-  utils/format_lm.sh data/lang "$corpus/trigram.arpa.gz" data/probs/lexicon.txt data/lang_test
+  utils/format_lm.sh data/lang "$lm" data/probs/lexicon.txt data/lang_test
   steps/align_si.sh --nj "$jobs" data/train data/lang exp/lda_mllt exp/lda_mllt_ali
 }
 
