@@ -81,6 +81,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.mpe_weights = step("weights", discriminative=True, smoothing=100.0, iterations=4, **HELD_OUT)
     config.subspace = step("subspace")
     config.cascade = step("cascade")
+    config.lattice_free = step("lattice_free")
     config.consensus = step("consensus")
     config.language = step("language")
 

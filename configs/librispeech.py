@@ -52,7 +52,10 @@ def get_config() -> ConfigDict:
     systems.wide_subspace = system("wide_mpe", "subspace")
     systems.subspace_branch = system("wide_subspace", "quick_mllr", "consensus")
     systems.wide_cascade = system("wide_spam", "cascade")
-    systems.best = system("wide_cascade", "quick_mllr", "consensus")
+    systems.wide_mmi = system("wide_cascade", "lattice_free")
+    config.self_training = step(**config.quick_mllr.to_dict())
+    config.self_training.cascade.epochs = 3.0
+    systems.best = system("wide_mmi", "self_training", "consensus")
     config.combination = step("combination", branches=("plp_branch",))
     systems.combined = system("best", "combination")
     return config

@@ -11,12 +11,13 @@ from jaxpmm._src import backend
 from jaxpmm._src.adaptation import cmllr, gather, rows
 from jaxpmm._src.adaptation.prepared import prepare
 from jaxpmm._src.decoding.scorer import all_scores
-from jaxpmm._src.discriminative import lattice_kernel
+from jaxpmm._src.discriminative import lattice_free, lattice_kernel
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.gaussians import pairs
+from jaxpmm._src.steps import cascade
 from jaxpmm._src.training import alignment, lattice_pass, ml
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.varying import centroids, gradient, scaled, splines, trajectory
+from jaxpmm._src.varying import cascade_ascent, centroids, gradient, scaled, splines, stream, trajectory
 
 pytestmark = pytest.mark.xdist_group("examples")
 
@@ -109,6 +110,23 @@ class Cases:
 
     def vary(self, twin):
         yield twin(self.path, self.frames, self.offsets)
+
+    def _stream(self):
+        options = cascade.CascadeOptions(layers=2, width=24, centroids=3, subspace=2, dimension=5)
+        start = cascade._start(self.system.dimension, self.system.tree.num_states, options)
+        start = jax.tree.map(lambda x: x + np.random.default_rng(0).normal(0, 0.1, x.shape).astype("f"), start)
+        bigram = lattice_free.Bigram.counted(self.data.visits[0], cascade._successions(self.data))
+        return stream.Stream(start, self.frames.mean(0), self.frames.std(0), 0.5, 1.0, bigram)
+
+    def tile_features(self, twin):
+        yield twin(self._stream().cascade, self.frames[:180].reshape(3, 60, -1))
+
+    def criterion_and_slope(self, twin):
+        own, rng, options = self._stream(), np.random.default_rng(0), cascade_ascent.Ascent(mixing=0.3)
+        speech = cascade_ascent.Speech([1], lambda _: (self.frames, self.data.alignments[self.chunk].states()))
+        frames, states = cascade_ascent.windows(speech, 32, options, rng)
+        states[5, 5] = -1
+        yield twin(own.cascade, own.bigram, 0.4, cascade_ascent.disturbed(own, frames, states, options, rng))
 
     def projection_gradient(self, twin):
         model, varied = (

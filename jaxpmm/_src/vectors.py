@@ -136,6 +136,11 @@ def add(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fsub(*arguments)
+
+
+@intrinsic
 def multiply(_: Any, a: Any, b: Any) -> Any:
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fmul(*arguments)
 

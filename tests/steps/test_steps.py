@@ -195,13 +195,31 @@ def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_wo
 
 
 def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab, tmp_path):
-    sizes = {"layers": 2, "width": 32, "mixtures": 6, "centroids": 3, "subspace": 2, "dimension": 12, "batch": 8}
+    sizes = {"layers": 2, "width": 32, "mixtures": 16, "centroids": 3, "subspace": 2, "dimension": 12, "batch": 16}
     gentle = {"tempo": 0.05, "mixing": 0.05, "mask": 2, "dropout": 0.1}  # So small a cascade memorises little.
-    config = extended(lab, "variant", "plain", [step("cascade", epochs=12.0, learning_rate=0.01, **sizes, **gentle)])
+    steps = [
+        step("cascade", epochs=12.0, learning_rate=0.01, **sizes, **gentle),
+        step("lattice_free", epochs=4.0, learning_rate=0.002, batch=16, **gentle),
+        step("adaptation", leaves=2, cascade={"epochs": 3.0} | gentle),
+    ]
+    config = extended(lab, "variant", "plain", steps)
     config.systems.plain = system("hlda_sat", "single")
     outcome = Outcome(lab, tmp_path, "variant", config)
-    curve = outcome.own["curves"]["criterion"]
-    assert curve[-1] > curve[0] + 1 and outcome.saved > 0.1
+    frames, sequences = (outcome.own["curves"][f"step{i}/criterion"] for i in range(2))
+    assert frames[-1] > frames[0] + 1 and sequences[-1] > sequences[0] and outcome.saved > 0.1
+
+    recogniser = jaxpmm.Recogniser(tmp_path / "variant")
+    recogniser.adapt(lab.speaker).save(tmp_path / "speakers")
+    saved = jaxpmm.Speakers.load(tmp_path / "speakers")
+    ((_, speaker),) = saved._known.values()
+    assert not np.array_equal(speaker.cascade.entry, outcome.model.stream.cascade.entry)
+    assert recogniser.decode(lab.speaker, speakers=saved) == recogniser.decode(lab.speaker)
+
+
+@pytest.mark.parametrize("section", [step("lattice_free"), step("adaptation", cascade={"epochs": 1.0})])
+def test_a_step_that_needs_a_cascade_says_so(lab, tmp_path, section):
+    with pytest.raises(jaxpmm.InputError, match='kind "cascade" before'):
+        lab.run(tmp_path, "variant", config=extended(lab, "variant", "hlda", [section]))
 
 
 def test_a_clip_is_adapted_to_by_the_basis_and_voices_are_told_apart(after, lab, tmp_path):

@@ -1,5 +1,8 @@
 """The cascade against SciPy's densities, frame by frame, on synthetic frames."""
 
+import dataclasses
+
+import chex
 import jax
 import numpy as np
 import pytest
@@ -7,9 +10,12 @@ import scipy.special
 import scipy.stats
 
 from jaxpmm._src.decoding.scorer import all_scores, given_scores, with_stream
-from jaxpmm._src.steps.cascade import CascadeOptions, criterion, disturbed
+from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.varying import cascade
-from jaxpmm._src.varying.cascade import Cascade, Layer, Stream
+from jaxpmm._src.varying.cascade import Cascade, Layer
+from jaxpmm._src.varying.cascade_ascent import Ascent, Speech, adapted, disturbed, windows
+from jaxpmm._src.varying.cascade_criterion import Batch, criterion
+from jaxpmm._src.varying.stream import Stream
 
 RNG = np.random.default_rng(0)
 d, D, G, K, m, e, S = 2, 5, 3, 4, 2, 3, 6
@@ -54,26 +60,51 @@ def test_a_stream_interpolates_its_log_densities_with_the_first_scores(length):
         np.testing.assert_allclose(found[t], expected, atol=2e-4)
 
 
-def test_the_criterion_is_the_log_posterior_of_the_aligned_states():
-    frames, log_priors, states = normal(27, d), np.log(RNG.dirichlet(np.ones(S))).astype("f"), np.full((2, 1, 9), -1)
-    states[0, 0, 2:], states[1, 0, :7] = RNG.integers(S, size=(2, 7))  # Frames 2 to 6 do not see past the ends.
-    posteriors = {i: scipy.special.log_softmax(densities(frames, 3 * i + 1) + log_priors) for i in range(2, 7)}
-    expected = np.mean([row[states[:, 0, i]] @ [0.8, 0.2] for i, row in posteriors.items()])
-    found = jax.jit(criterion)(MODEL, log_priors, frames[None], states, np.array([[[0.8]], [[0.2]]]))
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+def test_against_a_unigram_the_criterion_is_the_log_posterior_of_the_aligned_states():
+    frames, unigram, states = normal(27, d), Bigram.counted(RNG.integers(9, size=S)), RNG.integers(S, size=(2, 9, 1, 1))
+    shares, gains = np.array([[0.8], [0.2]]), np.ones((2, 1, 1, D))
+    batch = Batch(frames[None], gains, states, np.array([unigram.among(own) for own in states]), shares)
+    scores = np.array(cascade.features(MODEL, frames[None])[0] @ cascade.parameters(MODEL).T)
+    np.testing.assert_allclose(scores[2:7], [densities(frames, 3 * t + 1) for t in range(2, 7)], atol=1e-4)
+    posteriors = scipy.special.log_softmax(0.7 * scores + np.log(unigram.priors), 1)
+    expected = (shares * posteriors[np.arange(9), states[..., 0, 0]]).sum()
+    np.testing.assert_allclose(jax.jit(criterion)(MODEL, unigram, 0.7, batch), expected, rtol=1e-4)
 
 
 def test_a_disturbed_window_is_the_blend_that_its_shares_say_but_for_one_blank_run():
-    frames, states = normal(50, 27, d), RNG.integers(S, size=(50, 9))
-    options = CascadeOptions(layers=2, width=D, distortion=0.0, mixing=0.4, mask=5, dropout=0.25)
-    mixed, both, shares, gains = jax.device_get(disturbed(jax.random.key(0), frames, states, options))
-    other = [next(i for i in range(50) if (states[i] == own).all()) for own in both[1]]
-    blank = (mixed == 0).all(-1)
-    blend = shares[0, ..., None] * frames + shares[1, ..., None] * frames[other]
-    np.testing.assert_allclose(mixed[~blank], blend[~blank], atol=1e-6)
-    assert (both[0] == states).all() and 0.3 < shares[1].max() <= 0.4
+    frames, states = normal(50, 27, d), RNG.integers(S, size=(50, 9, 1))
+    states[7, 3] = -1
+    stream = Stream(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.ones(S)))
+    batch = disturbed(stream, frames, states, Ascent(distortion=0.0, mixing=0.4, mask=5, dropout=0.25), RNG)
+    own, second = batch.states.swapaxes(1, 2)
+    other = np.array([next(i for i in range(50) if (own[i] == row).all()) for row in second])
+    known, blank = (np.arange(50) != 7) & (other != 7), (batch.frames == 0).all(-1)
+    shares = batch.shares[..., None, None] * 48 * 9
+    blend, seen = shares[0] * frames + shares[1] * frames[other], ~blank & known[:, None]
+    np.testing.assert_allclose(batch.frames[seen], blend[seen], atol=1e-6)
+    assert (own[known] == states[known]).all() and 0.3 < shares[1].max() <= 0.4 and not shares[:, ~known].any()
     assert blank.sum(1).max() == 5 and (np.diff(blank.astype(int), prepend=0) == 1).sum(1).max() == 1
-    assert 0.75 <= gains.min() < 0.8 and 1.2 < gains.max() <= 1.25
+    assert 0.75 <= batch.gains.min() < 0.8 and 1.2 < batch.gains.max() <= 1.25
+
+
+def test_a_window_has_the_states_around_the_frames_that_it_scores_at_any_tempo():
+    times = np.arange(5000)
+    speech = Speech([5000, 5000], lambda i: (times[:, None] + 5000 * i, times + 5000 * i))
+    frames, states = windows(speech, 40, Ascent(tempo=0.3, tolerance=2), RNG)
+    assert ((states - frames[:, 1::3] + 2) % 5000 == np.arange(5)).all()
+    tempos = (frames[:, -1, 0] - frames[:, 0, 0]) % 5000 / (frames.shape[1] - 1)
+    assert 0.73 < tempos.min() < 0.85 and 1.2 < tempos.max() < 1.36 and 10 < (frames[:, 0] < 5000).sum() < 30
+
+
+def test_adapting_moves_only_the_layers_and_makes_the_speakers_states_likelier():
+    states = np.repeat(RNG.integers(S, size=300), 9)
+    frames = 3 * normal(S, d)[states] + normal(len(states), d)
+    stream = Stream(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.bincount(states)))
+    own = adapted(stream, frames, states, Ascent(epochs=12.0, batch=8, learning_rate=0.02))
+    chex.assert_trees_all_equal((own.exit, own.means), (MODEL.exit, MODEL.means))
+    streams = stream, dataclasses.replace(stream, cascade=own)
+    before, after = (scipy.special.log_softmax(s.features(frames) @ s.parameters.T, 1) for s in streams)
+    assert (after - before)[np.arange(len(states)), states].mean() > 0.3
 
 
 def test_a_vector_far_from_every_centroid_has_a_finite_shift_and_gradient():

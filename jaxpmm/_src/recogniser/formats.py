@@ -11,6 +11,7 @@ from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
 from jaxpmm._src.data.types import NGram
 from jaxpmm._src.decoding.decoder import SearchOptions
+from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -32,9 +33,11 @@ from jaxpmm._src.recogniser.vtln import Warper
 from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.subspace.model import Tied
 from jaxpmm._src.subspace.passes import Subspace
-from jaxpmm._src.varying.cascade import Cascade, Layer, Stream
+from jaxpmm._src.varying.cascade import Cascade, Layer
+from jaxpmm._src.varying.cascade_ascent import Ascent
 from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
 from jaxpmm._src.varying.splines import Splines
+from jaxpmm._src.varying.stream import Stream
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
 from jaxpmm._src.varying.weights import VaryingWeights
 
@@ -47,6 +50,8 @@ FORMAT = storage.Format(
         "adaptation": system.Adaptation,
         "adaptive": system.Adaptive,
         "alignment": Alignment,
+        "ascent": Ascent,
+        "bigram": Bigram,
         "calibration": Calibration,
         "cascade": Cascade,
         "cascade_layer": Layer,

@@ -25,6 +25,7 @@ from jaxpmm._src.lattices.pair_index import lattice_pairs
 from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis, rescored_by
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Adaptive, PassOptions, Speaker, System
+from jaxpmm._src.varying import cascade_ascent
 
 Speakers = Mapping[str, Speaker]
 _NO_PAIRS = Pairs.aligned(np.zeros(0, np.int32))
@@ -200,10 +201,27 @@ def estimate_transforms(
     return speakers
 
 
+def _with_cascades(
+    system: System, speech: Speech, speakers: Speakers, hypotheses: Sequence[Hypothesis]
+) -> dict[str, Speaker]:
+    """Those who have said enough for transforms over the tree, each with a cascade trained on their best paths."""
+    stream, options = system.stream, system.adaptation and system.adaptation.cascade
+    if not stream or not options:
+        return {}
+
+    def one(name: str) -> tuple[str, Speaker]:
+        frames, pairs = _supervised(system, speech, name, hypotheses, PassOptions(supervision="path"), speakers[name])
+        states = np.full(len(frames), -1)
+        states[pairs.frames] = pairs.states
+        return name, speakers[name]._replace(cascade=cascade_ascent.adapted(stream, frames, states, options))
+
+    return dict(threads.imap(one, (name for name in speech.by_speaker if speakers[name].adaptation is not None)))
+
+
 def refine(
     system: System, speech: Speech, speakers: Speakers, finder: Finder, supervision: Sequence[Hypothesis] | None = None
 ) -> dict[str, Speaker]:
-    """Chooses each speaker's gender and estimates the transforms over the regression tree, where there are any."""
+    """Chooses each speaker's gender, and estimates their transforms over the tree and their cascade, if any."""
     speakers = dict(speakers)
     if not system.genders and not system.adaptation:
         return speakers
@@ -225,11 +243,12 @@ def refine(
                 }
                 speaker = speaker._replace(gender=max(fits, key=fits.__getitem__))
             if system.adaptation:
-                tree, form, _ = system.adaptation
+                tree, form, *_ = system.adaptation
                 speaker = speaker._replace(
                     adaptation=stack.adapt(system.mixtures_for(speaker), tree, [(frames, pairs)], form)[0]
                 )
             speakers[name] = speaker
+        speakers |= _with_cascades(system, speech, speakers, hypotheses)
     return speakers
 
 

@@ -29,7 +29,9 @@ from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.subspace.passes import Subspace
 from jaxpmm._src.varying import scaled, splines, trajectory, weights
-from jaxpmm._src.varying.cascade import Stream
+from jaxpmm._src.varying.cascade import Cascade
+from jaxpmm._src.varying.cascade_ascent import Ascent
+from jaxpmm._src.varying.stream import Stream
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,11 +90,12 @@ class Adaptive(NamedTuple):
 
 
 class Adaptation(NamedTuple):
-    """Transforms over a regression tree, estimated last of all for each test speaker."""
+    """Transforms over a regression tree, estimated last of all for each test speaker; and how a cascade is adapted."""
 
     tree: RegressionTree
     options: AdaptOptions
     passes: PassOptions
+    cascade: Ascent | None = None
 
 
 class Gendered(NamedTuple):
@@ -103,11 +106,12 @@ class Gendered(NamedTuple):
 
 
 class Speaker(NamedTuple):
-    """What a system has learnt of a speaker: a SAT `transform` [d, d + 1], a gender, further transforms."""
+    """What a system has learnt of a speaker: a SAT `transform` [d, d + 1], a gender, further transforms, a cascade."""
 
     transform: np.ndarray | None = None
     gender: str | None = None
     adaptation: speaker_transforms.SpeakerTransforms | None = None
+    cascade: Cascade | None = None
 
 
 @backend.twin(HostModel)
@@ -235,6 +239,7 @@ class System:
         first, stream = linear_scoring(self.linear(speaker)), self.stream
         if stream is None:
             return first
+        stream = stream if speaker.cascade is None else dataclasses.replace(stream, cascade=speaker.cascade)
         joined = with_stream(stream.parameters, 1 - stream.weight)
         return lambda rows: joined(first(rows), stream.features(rows[:, : self.dimension]))
 

@@ -111,6 +111,7 @@ KINDS = {
     "splines": Kind(variable_parameters.SplineOptions, variable_parameters.variable_parameters),
     "subspace": Kind(subspace.SubspaceOptions, subspace.subspace),
     "cascade": Kind(cascade.CascadeOptions, cascade.cascade),
+    "lattice_free": Kind(cascade.LatticeFreeOptions, cascade.lattice_free),
     "consensus": Kind(ConsensusOptions, consensus),
     "language": Kind(LanguageOptions, language),
     "combination": Kind(CombinationOptions, None),

@@ -19,6 +19,7 @@ from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import cluster, ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
+from jaxpmm._src.varying.cascade_ascent import Ascent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,17 +54,19 @@ class SatOptions(tied_states.TreeOptions):
 
 @dataclasses.dataclass(frozen=True)
 class AdaptationOptions:
-    """Transforms of a test speaker, over a regression tree. Nothing else is trained.
+    """Transforms of a test speaker, over a regression tree. The training speech only shapes the tree.
 
     Attributes:
       leaves: The tree's classes.
       transform: What is adapted, and how.
       passes: How the transforms are supervised.
+      cascade: With any `epochs`, the parent's cascade is trained further on each speaker's best paths.
     """
 
     leaves: int = 16
     transform: AdaptOptions = dataclasses.field(default_factory=lambda: AdaptOptions(steps="mllr", min_count=2000.0))
     passes: PassOptions = dataclasses.field(default_factory=lambda: PassOptions(passes=1))
+    cascade: Ascent = Ascent(epochs=0.0, batch=16, learning_rate=0.001, weight_decay=0.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         require_positive(self, "leaves")
@@ -135,5 +138,7 @@ def adaptation(system: System, data: Data, options: AdaptationOptions) -> tuple[
         raise InputError(
             'of the test-time transforms, pMPE and varying weights take only steps="mllr", and splines take none'
         )
-    tree = regression_tree(system, data, options.leaves)
-    return system.replace(adaptation=Adaptation(tree, options.transform, options.passes)), Report()
+    if options.cascade.epochs and not (system.stream and system.stream.bigram):
+        raise InputError('cascade.epochs adapts a cascade: put a step of kind "cascade" before this one')
+    tree, ascent = regression_tree(system, data, options.leaves), options.cascade if options.cascade.epochs else None
+    return system.replace(adaptation=Adaptation(tree, options.transform, options.passes, ascent)), Report()

@@ -7,18 +7,15 @@ state has one diagonal Gaussian of the last vector.
 Windows take every third frame. So the three phases of an utterance never meet, and training need read only one.
 """
 
-import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpmm._src.arrays import Array, einsum, pytree
 
 STRIDE = 3
-_TILE = 128  # Vectors of each phase that are shifted at once.
-_NEGLIGIBLE = -30.0  # A log posterior. Smaller ones would make denormal numbers, which are slow.
+NEGLIGIBLE = -30.0  # A log posterior. Smaller ones would make denormal numbers, which are slow.
 
 
 @pytree
@@ -74,7 +71,7 @@ def shift(layer: Layer, vectors: Array) -> Array:
     offsets = [[x - mean for x, mean in zip(points, centroid)] for centroid in layer.centroids]
     scores = [weight - sum(x * x for x in own) / 2 for weight, own in zip(layer.log_weights, offsets)]
     peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, scores))
-    densities = [jnp.exp(jnp.maximum(score - peak, _NEGLIGIBLE)) for score in scores]
+    densities = [jnp.exp(jnp.maximum(score - peak, NEGLIGIBLE)) for score in scores]
     scale = 2 / sum(densities)
     features = [density * scale * x for density, own in zip(densities, offsets) for x in (1, *own)]
     return einsum("nf,fd->nd", jnp.concatenate(features, 1), layer.shifts).reshape(vectors.shape)
@@ -97,44 +94,3 @@ def parameters(cascade: Cascade) -> Array:
     precisions = jnp.exp(cascade.log_precisions)
     constants = 0.5 * (cascade.log_precisions - precisions * cascade.means**2).sum(1, keepdims=True)
     return jnp.concatenate([precisions * cascade.means, precisions, constants], 1)
-
-
-_features = jax.jit(features)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Stream:
-    """A cascade as a second model of a system's states.
-
-    Attributes:
-      cascade: The model, of standardised frames.
-      centre: [d], of the training frames.
-      spread: [d], their standard deviations.
-      weight: Its share of a state's score. The rest is the mixtures'.
-      scale: Multiplies its log densities, which are flatter than those of mixtures that ML has trained.
-    """
-
-    cascade: Cascade
-    centre: np.ndarray
-    spread: np.ndarray
-    weight: float
-    scale: float
-
-    @functools.cached_property
-    def _on_device(self) -> Cascade:
-        return jax.device_put(self.cascade)
-
-    @functools.cached_property
-    def parameters(self) -> np.ndarray:
-        """theta, weighted."""
-        return np.asarray(jax.jit(parameters)(self._on_device)) * np.float32(self.weight * self.scale)
-
-    def features(self, frames: np.ndarray) -> np.ndarray:
-        """phi of each frame of an utterance [T, d]. Beyond its ends, its first and last frames repeat."""
-        frames, reach = (frames - self.centre) / self.spread, len(self.cascade.layers)
-        size, found = STRIDE * _TILE, [np.zeros((0, self.parameters.shape[1]), np.float32)]
-        times = np.arange(STRIDE)[:, None] + np.arange(-STRIDE * reach, size + STRIDE * reach) - STRIDE // 2
-        for start in range(0, len(frames), size):
-            phases = np.asarray(_features(self._on_device, frames.take(start + times, 0, mode="clip")))
-            found.append(phases[:, reach : reach + _TILE].swapaxes(0, 1).reshape(size, -1))
-        return np.concatenate(found)[: len(frames)]
