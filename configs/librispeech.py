@@ -55,6 +55,7 @@ def get_config() -> ConfigDict:
     systems.wide_mmi = system("wide_cascade", "lattice_free")
     config.self_training = step(**config.quick_mllr.to_dict())
     config.self_training.cascade.epochs = 3.0
+    config.self_training.passes.update(beam=14.0, max_active=700)
     systems.best = system("wide_mmi", "self_training", "consensus")
     config.combination = step("combination", branches=("plp_branch",))
     systems.combined = system("best", "combination")

@@ -123,7 +123,9 @@ class Cases:
 
     def criterion_and_slope(self, twin):
         own, rng, options = self._stream(), np.random.default_rng(0), cascade_ascent.Ascent(mixing=0.3)
-        speech = cascade_ascent.Speech([1], lambda _: (self.frames, self.data.alignments[self.chunk].states()))
+        speech = cascade_ascent.Speech(
+            [1], lambda _: (self.frames, cascade_ascent.likeliest(self.pairs, len(self.frames)))
+        )
         frames, states = cascade_ascent.windows(speech, 32, options, rng)
         states[5, 5] = -1
         yield twin(own.cascade, own.bigram, 0.4, cascade_ascent.disturbed(own, frames, states, options, rng))

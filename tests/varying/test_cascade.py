@@ -11,9 +11,10 @@ import scipy.stats
 
 from jaxpmm._src.decoding.scorer import all_scores, given_scores, with_stream
 from jaxpmm._src.discriminative.lattice_free import Bigram
+from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.varying import cascade
 from jaxpmm._src.varying.cascade import Cascade, Layer
-from jaxpmm._src.varying.cascade_ascent import Ascent, Speech, adapted, disturbed, windows
+from jaxpmm._src.varying.cascade_ascent import Ascent, Speech, adapted, disturbed, likeliest, windows
 from jaxpmm._src.varying.cascade_criterion import Batch, criterion
 from jaxpmm._src.varying.stream import Stream
 
@@ -89,18 +90,24 @@ def test_a_disturbed_window_is_the_blend_that_its_shares_say_but_for_one_blank_r
 
 def test_a_window_has_the_states_around_the_frames_that_it_scores_at_any_tempo():
     times = np.arange(5000)
-    speech = Speech([5000, 5000], lambda i: (times[:, None] + 5000 * i, times + 5000 * i))
+    speech = Speech([5000, 5000], lambda i: (times[:, None] + 5000 * i, times[:, None] + [5000 * i, 3]))
     frames, states = windows(speech, 40, Ascent(tempo=0.3, tolerance=2), RNG)
-    assert ((states - frames[:, 1::3] + 2) % 5000 == np.arange(5)).all()
+    assert ((states - frames[:, 1::3] + 2) % 5000 == np.arange(6)).all()
     tempos = (frames[:, -1, 0] - frames[:, 0, 0]) % 5000 / (frames.shape[1] - 1)
     assert 0.73 < tempos.min() < 0.85 and 1.2 < tempos.max() < 1.36 and 10 < (frames[:, 0] < 5000).sum() < 30
+
+
+def test_a_frame_keeps_its_likeliest_state_and_the_rivals_that_have_a_chance():
+    frames, states = np.array([[0, 3, 0, 2, 2, 2, 2, 3], [5, 1, 4, 0, 1, 2, 3, 2]])
+    pairs = Pairs(frames, states, np.array([0.3, 0.999, 0.7, 0.2, 0.4, 0.15, 0.25, 0.001]))
+    assert likeliest(pairs, 4).tolist() == [[4, 5, 4], [-1, -1, -1], [1, 3, 0], [1, 1, 1]]
 
 
 def test_adapting_moves_only_the_layers_and_makes_the_speakers_states_likelier():
     states = np.repeat(RNG.integers(S, size=300), 9)
     frames = 3 * normal(S, d)[states] + normal(len(states), d)
     stream = Stream(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.bincount(states)))
-    own = adapted(stream, frames, states, Ascent(epochs=12.0, batch=8, learning_rate=0.02))
+    own = adapted(stream, frames, Pairs.aligned(states), Ascent(epochs=12.0, batch=8, learning_rate=0.02))
     chex.assert_trees_all_equal((own.exit, own.means), (MODEL.exit, MODEL.means))
     streams = stream, dataclasses.replace(stream, cascade=own)
     before, after = (scipy.special.log_softmax(s.features(frames) @ s.parameters.T, 1) for s in streams)

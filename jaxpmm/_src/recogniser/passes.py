@@ -204,16 +204,14 @@ def estimate_transforms(
 def _with_cascades(
     system: System, speech: Speech, speakers: Speakers, hypotheses: Sequence[Hypothesis]
 ) -> dict[str, Speaker]:
-    """Those who have said enough for transforms over the tree, each with a cascade trained on their best paths."""
+    """Those who have said enough for transforms over the tree, each with a cascade trained on their hypotheses."""
     stream, options = system.stream, system.adaptation and system.adaptation.cascade
     if not stream or not options:
         return {}
 
     def one(name: str) -> tuple[str, Speaker]:
-        frames, pairs = _supervised(system, speech, name, hypotheses, PassOptions(supervision="path"), speakers[name])
-        states = np.full(len(frames), -1)
-        states[pairs.frames] = pairs.states
-        return name, speakers[name]._replace(cascade=cascade_ascent.adapted(stream, frames, states, options))
+        frames, pairs = _supervised(system, speech, name, hypotheses, PassOptions(silence_weight=1.0), speakers[name])
+        return name, speakers[name]._replace(cascade=cascade_ascent.adapted(stream, frames, pairs, options))
 
     return dict(threads.imap(one, (name for name in speech.by_speaker if speakers[name].adaptation is not None)))
 

@@ -95,7 +95,7 @@ def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
 
 def _trained(system: System, data: Data, stream: Stream, options: LatticeFreeOptions) -> tuple[System, Report]:
     """Each process takes a share of the batch, and they average their models after each round."""
-    rows, states = rows_of(system, data), stored(data, lambda c: data.alignments[c].states())
+    rows, states = rows_of(system, data), stored(data, lambda c: data.alignments[c].states()[:, None])
     speech = Speech([c.lengths.sum() for c in data.chunks], lambda i: (rows[data.chunks[i]], states[data.chunks[i]]))
     climber, rng = Climber(stream, options, data.num_frames), np.random.default_rng([options.seed, cluster.rank()])
     report, values, count = Report(), [], len(climber.rounds)

@@ -60,7 +60,7 @@ class AdaptationOptions:
       leaves: The tree's classes.
       transform: What is adapted, and how.
       passes: How the transforms are supervised.
-      cascade: With any `epochs`, the parent's cascade is trained further on each speaker's best paths.
+      cascade: With any `epochs`, the parent's cascade is trained further on each speaker's own speech.
     """
 
     leaves: int = 16

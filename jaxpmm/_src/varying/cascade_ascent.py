@@ -11,6 +11,7 @@ import optax
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError, require_positive
+from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.varying.cascade import STRIDE, Cascade, Layer
 from jaxpmm._src.varying.cascade_criterion import Batch, criterion_and_slope
 from jaxpmm._src.varying.stream import Stream
@@ -18,6 +19,8 @@ from jaxpmm._src.varying.stream import Stream
 WINDOW = 32  # The frames that a window scores, of STRIDE times as many.
 ROUND = 32  # The updates whose windows are read together.
 _WARM_UP = 0.05
+_RIVALS = 2
+_LEAST_RIVAL = 0.1  # A posterior.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,21 +64,24 @@ class Ascent:
 
 
 class Speech(NamedTuple):
-    """Parts of these `sizes`. `read` gives one's frames [T, d or more] and states [T], which are -1 where unknown."""
+    """Parts of these `sizes`. `read` gives one's frames [T, d or more] and states [T, 1 + rivals].
+
+    A frame's first state is its likeliest, or -1 if unknown. Its rivals are as good for the criterion.
+    """
 
     sizes: Sequence[int]
     read: Callable[[int], tuple[np.ndarray, np.ndarray]]
 
 
 def windows(speech: Speech, count: int, options: Ascent, rng: np.random.Generator) -> list[np.ndarray]:
-    """Frames [count, STRIDE T, ...] from random places, and the states [count, T, K] near the middle of each three."""
+    """Frames [count, STRIDE T, ...] from random places, and the states [count, T, K] that may score each third."""
     parts, near = [], np.arange(-options.tolerance, options.tolerance + 1)
     for i, number in enumerate(rng.multinomial(count, np.divide(speech.sizes, sum(speech.sizes)))):
         (frames, states), tempos = speech.read(i), np.exp(options.tempo * rng.uniform(-1, 1, (number, 1)))
         times = rng.integers(len(frames), size=(number, 1)) + np.rint(np.arange(STRIDE * WINDOW) * tempos).astype(int)
-        parts.append(
-            (frames[times % len(frames)], states[(times[:, STRIDE // 2 :: STRIDE, None] + near) % len(frames)])
-        )
+        scored = times[:, STRIDE // 2 :: STRIDE]
+        allowed = states[(scored[..., None] + near) % len(frames), 0], states[scored % len(frames), 1:]
+        parts.append((frames[times % len(frames)], np.concatenate(allowed, 2)))
     order = rng.permutation(count)
     return [np.concatenate(column)[order] for column in zip(*parts)]
 
@@ -161,8 +167,23 @@ class Climber:
         return float(np.mean(jax.device_get(values)))
 
 
-def adapted(stream: Stream, frames: np.ndarray, states: np.ndarray, options: Ascent) -> Cascade:
-    """The cascade, trained further on one speaker's frames [T, d] and the states [T] that a pass found for them."""
+def likeliest(pairs: Pairs, length: int) -> np.ndarray:
+    """The states [length, 1 + rivals] with most weight at each frame. The first stands in for rivals that it lacks."""
+    order = np.lexsort((-pairs.weights, pairs.frames))
+    frames, states, weights = (x[order] for x in pairs)
+    ranks, found = np.arange(len(frames)) - np.searchsorted(frames, frames), np.full((length, 1 + _RIVALS), -1)
+    found[frames[ranks == 0]] = states[ranks == 0, None]
+    kept = (ranks <= _RIVALS) & (weights > _LEAST_RIVAL)
+    found[frames[kept], ranks[kept]] = states[kept]
+    return found
+
+
+def adapted(stream: Stream, frames: np.ndarray, pairs: Pairs, options: Ascent) -> Cascade:
+    """The cascade, trained further on one speaker's frames [T, d], and the occupancies that a pass found for them.
+
+    Where that pass was unsure, its rivals are allowed too, so that the cascade learns fewer of its own errors.
+    """
+    states = likeliest(pairs, len(frames))
     climber, rng = Climber(stream, options, len(frames), adapting=True), np.random.default_rng(options.seed)
     for rates in climber.rounds:
         climber.climb(rates, Speech([len(frames)], lambda _: (frames, states)), options.batch, rng)
