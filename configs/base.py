@@ -120,6 +120,24 @@ def add_branches(config: ConfigDict, plp_updates: int) -> None:
     systems.spam_branch = system("sat_spam_mpe", "mllr", "consensus")
 
 
+def add_best(config: ConfigDict) -> None:
+    """`best` and its parents, for some hours of speech. Call it once `hlda` and `mllr` are set."""
+    # The speakers' transforms fix the dimension, so the wider frames that SPAM can use come before them.
+    config.wide = step(**config.hlda.to_dict() | {"dimension": 52})
+    spam = {"name": "spam", "order": 64, "learn_basis": True}
+    config.wide_spam = step("family", family=spam, size=0.8, diagonal_smoothing=60.0, basis_iterations=1)
+    config.quick_mllr = step(**config.mllr.to_dict())
+    config.quick_mllr.transform.scheme, config.quick_mllr.passes.min_frames = "precision", 2000.0
+    config.self_training = step(**config.quick_mllr.to_dict())
+    config.self_training.cascade.epochs = 3.0
+    systems = config.systems
+    systems.wide_sat = system("tri", "wide", "sat")
+    systems.wide_spam = system("wide_sat", "wide_spam")
+    systems.wide_cascade = system("wide_spam", "cascade")
+    systems.wide_mmi = system("wide_cascade", "lattice_free")
+    systems.best = system("wide_mmi", "self_training", "consensus")
+
+
 def study(name: str, baseline: str, varied: str) -> ConfigDict:
     """The named config, set to compare variants of one system with a baseline. `spam` has the papers' form."""
     config = load_config(name)

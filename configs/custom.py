@@ -11,4 +11,5 @@ def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "custom"
     base.adapt_to_clips(config)
+    base.add_best(config)
     return config

@@ -39,24 +39,12 @@ def get_config() -> ConfigDict:
     config.fmpe_pmpe_keep = step(**config.fmpe_pmpe.to_dict() | {"cheap_scale": True, "keep": True, "iterations": 3})
     systems.schedule = system("spam_mpe_sat", "fmpe_pmpe_keep")
     base.add_branches(config, plp_updates=4)
-    # The speakers' transforms fix the dimension, so the wider frames that SPAM can use come before them.
-    config.wide = step(**config.hlda.to_dict() | {"dimension": 52})
-    spam = {"name": "spam", "order": 64, "learn_basis": True}
-    config.wide_spam = step("family", family=spam, size=0.8, diagonal_smoothing=60.0, basis_iterations=1)
+    base.add_best(config)
+    config.self_training.passes.update(beam=14.0, max_active=700)
     config.quick_mpe = step(**config.mpe.to_dict() | {"iterations": 4})
-    config.quick_mllr = step(**config.mllr.to_dict())
-    config.quick_mllr.transform.scheme, config.quick_mllr.passes.min_frames = "precision", 2000.0
-    systems.wide_sat = system("tri", "wide", "sat")
-    systems.wide_spam = system("wide_sat", "wide_spam")
     systems.wide_mpe = system("wide_spam", "quick_mpe")
     systems.wide_subspace = system("wide_mpe", "subspace")
     systems.subspace_branch = system("wide_subspace", "quick_mllr", "consensus")
-    systems.wide_cascade = system("wide_spam", "cascade")
-    systems.wide_mmi = system("wide_cascade", "lattice_free")
-    config.self_training = step(**config.quick_mllr.to_dict())
-    config.self_training.cascade.epochs = 3.0
-    config.self_training.passes.update(beam=14.0, max_active=700)
-    systems.best = system("wide_mmi", "self_training", "consensus")
     config.combination = step("combination", branches=("plp_branch",))
     systems.combined = system("best", "combination")
     return config

@@ -35,6 +35,11 @@ def test_help_needs_no_jax():
     assert "--workdir" in output and output.endswith("False\n")
 
 
+def test_decoding_does_not_wait_for_the_libraries_of_training():
+    program = "import sys, jaxpmm; jaxpmm.Recogniser; print({'optax', 'scipy.sparse'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array, einsum, pytree
@@ -36,7 +36,7 @@ class Bigram:
     chances: Array
 
     @classmethod
-    def counted(cls, visits: np.ndarray, pairs: scipy.sparse.csr_array | None = None) -> "Bigram":
+    def counted(cls, visits: np.ndarray, pairs: "scipy.sparse.csr_array | None" = None) -> "Bigram":
         """From each state's `visits` [S] and, but for a unigram, the counts of `pairs` [S, S], less one each."""
         seen = (scipy.sparse.csr_array((len(visits),) * 2) if pairs is None else pairs).sorted_indices().tocoo()
         sources, targets = (x[seen.data > 1].astype(np.int32) for x in seen.coords)

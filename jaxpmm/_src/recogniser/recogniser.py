@@ -131,7 +131,8 @@ class Recogniser:
 
     @functools.cached_property
     def _key(self) -> str:
-        return FORMAT.digest(self._system.projection, self._system.mixtures)
+        cascades = [self._system.stream.cascade] if self._system.stream else []
+        return FORMAT.digest(self._system.projection, self._system.mixtures, *cascades)
 
     def _utterances(self, files: Sequence[Path], pipes: bool, channel: int | None, voices: bool) -> list[Utterance]:
         utterances = read_inputs(files, allow_pipes=pipes, channel=channel)

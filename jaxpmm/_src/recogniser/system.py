@@ -239,7 +239,8 @@ class System:
         first, stream = linear_scoring(self.linear(speaker)), self.stream
         if stream is None:
             return first
-        stream = stream if speaker.cascade is None else dataclasses.replace(stream, cascade=speaker.cascade)
+        if speaker.cascade and self.adaptation and self.adaptation.cascade:
+            stream = dataclasses.replace(stream, cascade=speaker.cascade)
         joined = with_stream(stream.parameters, 1 - stream.weight)
         return lambda rows: joined(first(rows), stream.features(rows[:, : self.dimension]))
 

@@ -7,7 +7,7 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxpmm._src import progress
 from jaxpmm._src.discriminative.lattice_free import Bigram
@@ -119,7 +119,7 @@ def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System
     return _trained(system, data, Stream(start, centre, spread, options.weight, options.scale, unigram), options)
 
 
-def _successions(data: Data) -> scipy.sparse.csr_array:
+def _successions(data: Data) -> "scipy.sparse.csr_array":
     """How often each state is aligned STRIDE frames after each other."""
     shape = (data.visits.shape[1],) * 2
     total = scipy.sparse.csr_array(shape)

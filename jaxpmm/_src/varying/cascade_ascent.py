@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError, require_positive
@@ -108,8 +108,9 @@ def disturbed(
     return Batch(frames, gains, next(both), next(both), shares)
 
 
-def _optimiser(rate: Array, decay: float, adapting: bool) -> optax.GradientTransformation:
+def _optimiser(rate: Array, decay: float, adapting: bool) -> Any:
     """Muon for the matrices between layers, and Adam for the Gaussians. A speaker moves only the layers, by Adam."""
+    import optax  # It would slow the start of every decode.
 
     def kinds(cascade: Cascade) -> Cascade:
         layers = (Layer("matrix", "centroid", "centroid", "matrix"),) * len(cascade.layers)
@@ -117,22 +118,21 @@ def _optimiser(rate: Array, decay: float, adapting: bool) -> optax.GradientTrans
 
     adam = optax.adamw(rate, b2=0.98, weight_decay=decay)
     matrix = adam if adapting else optax.contrib.muon(rate, beta=0.9, weight_decay=decay, consistent_rms=0.2)
-    return optax.partition(
-        {"matrix": matrix, "centroid": adam, "state": optax.set_to_zero() if adapting else adam}, kinds
-    )
+    state = optax.set_to_zero() if adapting else adam
+    return optax.partition({"matrix": matrix, "centroid": adam, "state": state}, kinds)
 
 
 @functools.partial(jax.jit, static_argnames="adapting")
-def _begin(cascade: Cascade, adapting: bool) -> optax.OptState:
+def _begin(cascade: Cascade, adapting: bool) -> Any:
     return _optimiser(0.0, 0.0, adapting).init(cascade)
 
 
 @functools.partial(jax.jit, static_argnames=("decay", "adapting"))
 def _step(
-    cascade: Cascade, state: optax.OptState, slope: Cascade, rate: Array, decay: float, adapting: bool
-) -> tuple[Cascade, optax.OptState]:
-    steps, state = _optimiser(rate, decay, adapting).update(optax.tree.scale(-1, slope), state, cascade)
-    return optax.apply_updates(cascade, steps), state
+    cascade: Cascade, state: Any, slope: Cascade, rate: Array, decay: float, adapting: bool
+) -> tuple[Cascade, Any]:
+    steps, state = _optimiser(rate, decay, adapting).update(jax.tree.map(operator.neg, slope), state, cascade)
+    return jax.tree.map(operator.add, cascade, steps), state
 
 
 class Climber:
@@ -154,11 +154,12 @@ class Climber:
 
     def climb(self, rates: np.ndarray, speech: Speech, batch: int, rng: np.random.Generator) -> float:
         """Makes the updates of one of its `rounds`, each on `batch` windows, and returns their mean criterion."""
-        options, values = self._options, []
+        options, bigram, values = self._options, self._stream.bigram, []
+        assert bigram is not None
         columns = (np.split(x, len(rates)) for x in windows(speech, len(rates) * batch, options, rng))
         for rate, frames, states in zip(rates, *columns):
             own = disturbed(self._stream, frames, states, options, rng)
-            value, slope = criterion_and_slope(self.cascade, self._stream.bigram, options.acoustic_scale, own)
+            value, slope = criterion_and_slope(self.cascade, bigram, options.acoustic_scale, own)
             self.cascade, self._state = _step(
                 self.cascade, self._state, slope, rate, options.weight_decay, self._adapting
             )

@@ -97,12 +97,12 @@ def _shift(layer: Layer, rows: np.ndarray, count: int) -> tuple[np.ndarray, Call
     features = _offset_features(points, centroids, vectors.read_only(layer.log_weights))
 
     def pull(slopes: np.ndarray) -> tuple[np.ndarray, Layer]:
-        at_points, *at_gaussians = _pull_offset_features(points, centroids, features, slopes @ layer.shifts.T)
+        at_points, at_means, at_weights = _pull_offset_features(points, centroids, features, slopes @ layer.shifts.T)
         at_unit = at_points @ own.T
         at_unit[:-count] += at_points[count:] @ before.T
         at_unit[count:] += at_points[:-count] @ after.T
         parts = unit[:-count].T @ at_points[count:], unit.T @ at_points, unit[count:].T @ at_points[:-count]
-        return pull_unit(at_unit), Layer(np.concatenate(parts), *at_gaussians, features.T @ slopes)
+        return pull_unit(at_unit), Layer(np.concatenate(parts), at_means, at_weights, features.T @ slopes)
 
     return features @ layer.shifts, pull
 
