@@ -17,7 +17,16 @@ from jaxpmm._src.gaussians import pairs
 from jaxpmm._src.steps import cascade
 from jaxpmm._src.training import alignment, lattice_pass, ml
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.varying import cascade_ascent, centroids, gradient, scaled, splines, stream, trajectory
+from jaxpmm._src.varying import (
+    cascade_ascent,
+    cascade_criterion,
+    centroids,
+    gradient,
+    scaled,
+    splines,
+    stream,
+    trajectory,
+)
 
 pytestmark = pytest.mark.xdist_group("examples")
 
@@ -121,14 +130,17 @@ class Cases:
     def tile_features(self, twin):
         yield twin(self._stream().cascade, self.frames[:180].reshape(3, 60, -1))
 
-    def criterion_and_slope(self, twin):
+    def windows(self):
         own, rng, options = self._stream(), np.random.default_rng(0), cascade_ascent.Ascent(mixing=0.3)
         speech = cascade_ascent.Speech(
             [1], lambda _: (self.frames, cascade_ascent.likeliest(self.pairs, len(self.frames)))
         )
         frames, states = cascade_ascent.windows(speech, 32, options, rng)
         states[5, 5] = -1
-        yield twin(own.cascade, own.bigram, 0.4, cascade_ascent.disturbed(own, frames, states, options, rng))
+        return own.cascade, own.bigram, 0.4, cascade_ascent.disturbed(own, frames, states, options, rng)
+
+    def criterion_and_slope(self, twin):
+        yield twin(*self.windows())
 
     def projection_gradient(self, twin):
         model, varied = (
@@ -171,6 +183,7 @@ def test_each_pass_exports_as_one_program(cases, platform):
         lambda: gradient.trajectory_pass(
             cases.path, varying, members, frames, np.zeros(1024, int), [gradient.Term(window, varying.parameters)]
         ),
+        lambda: jax.grad(cascade_criterion.criterion)(*cases.windows()),
     ]
     for one in passes:
         exported = jax.export.export(jax.jit(lambda one=one: jax.tree.leaves(one())), platforms=[platform])()
