@@ -6,29 +6,16 @@ DIR holds the publisher's `full_corpus_newsplit`. Its `dev` becomes `test`, and 
 The lexicon and the bigram are those that `custom` would make, written out so that a peer has the same.
 """
 
-import gzip
-import math
 import pathlib
 
 from absl import app, flags
 
 from jaxpmm._src.data import ngram
+from jaxpmm._src.data.arpa_writer import write_arpa
 from jaxpmm._src.data.lexicon import letter_lexicon
-from jaxpmm._src.data.types import NGram
 
 _DOWNLOAD = flags.DEFINE_string("download", None, "The folder that holds full_corpus_newsplit.", required=True)
 _OUTPUT = flags.DEFINE_string("output", None, "A new folder.", required=True)
-
-
-def arpa_text(lm: NGram) -> str:
-    tables = ngram.to_tables(lm)
-    lines = ["\\data\\", *(f"ngram {order}={len(table)}" for order, table in enumerate(tables, 1))]
-    for order, table in enumerate(tables, 1):
-        lines += ["", f"\\{order}-grams:"]
-        for gram, logs in table.items():
-            own, backoff = (f"{max(x / math.log(10), -99):.6f}" for x in logs)
-            lines.append("\t".join([own, " ".join(lm.words[w] for w in gram), *[backoff] * (order < len(tables))]))
-    return "\n".join([*lines, "", "\\end\\", ""])
 
 
 def _lay_out(recordings: list[pathlib.Path], folder: pathlib.Path) -> list[list[str]]:
@@ -55,7 +42,7 @@ def main(_: list[str]) -> None:
     lexicon = letter_lexicon(word for sentence in sentences for word in sentence)
     entries = (f"{word} {' '.join(own.phones)}\n" for word, (own,) in lexicon.items())
     (output / "lexicon.txt").write_text("".join(entries), "utf-8")
-    (output / "lm.arpa.gz").write_bytes(gzip.compress(arpa_text(ngram.estimate_ngram(sentences, lexicon, 2)).encode()))
+    write_arpa(output / "lm.arpa.gz", ngram.estimate_ngram(sentences, lexicon, 2))
 
 
 if __name__ == "__main__":

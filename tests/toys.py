@@ -1,11 +1,11 @@
 """Small synthetic lexicons, trees and language models, with brute-force oracles."""
 
 import dataclasses
-import gzip
 import itertools
 
 import numpy as np
 
+from jaxpmm._src.data.arpa_writer import write_arpa  # noqa: F401
 from jaxpmm._src.data.types import Pronunciation
 from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm import tying
@@ -70,19 +70,6 @@ def timings(states, scores, loops):
         path = np.repeat(states, durations)
         transitions = (durations - 1) @ np.log(loops[states]) + np.log(1 - loops[states]).sum()
         yield path, scores[np.arange(len(scores)), path].sum() + transitions
-
-
-def write_arpa(path, lm):
-    """Writes an ARPA file, gzipped if its name ends in `.gz`."""
-    lines = ["\\data\\"] + [f"ngram {order}={len(grams)}" for order, grams in enumerate(lm.grams, 1)]
-    for order, (grams, *weights) in enumerate(zip(lm.grams, lm.log_probabilities, lm.backoffs), 1):
-        lines += ["", f"\\{order}-grams:"]
-        scores, backoffs = (np.maximum(w.astype(np.float64) / np.log(10), -99).tolist() for w in weights)
-        for gram, score, backoff in zip(grams.tolist(), scores, backoffs):
-            entry = f"{score:.9g}\t{' '.join(lm.words[word] for word in gram)}"
-            lines.append(f"{entry}\t{backoff:.9g}" if backoff else entry)
-    data = "\n".join([*lines, "", "\\end\\", ""]).encode()
-    path.write_bytes(gzip.compress(data, 6, mtime=0) if path.name.endswith(".gz") else data)
 
 
 def write_with_kaldi(specifier, matrices, form):

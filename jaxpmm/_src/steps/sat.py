@@ -66,7 +66,7 @@ class AdaptationOptions:
     leaves: int = 16
     transform: AdaptOptions = dataclasses.field(default_factory=lambda: AdaptOptions(steps="mllr", min_count=2000.0))
     passes: PassOptions = dataclasses.field(default_factory=lambda: PassOptions(passes=1))
-    cascade: Ascent = Ascent(epochs=0.0, batch=16, learning_rate=0.001, weight_decay=0.0)  # noqa: RUF009
+    cascade: Ascent = Ascent(epochs=0.0, batch=16, weight_decay=0.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         require_positive(self, "leaves")

@@ -104,8 +104,8 @@ def disturbed(
     known = np.all([np.roll((states >= 0).all((1, 2)), lag) for lag in lags], 0)
     shares = np.array([1 - share, share][: len(lags)]) * known / max(int(known.sum()) * states.shape[1], 1)
     states = states.clip(0).swapaxes(0, 1)
-    both = (np.array([np.roll(x, lag, 1) for lag in lags]) for x in (states, stream.bigram.among(states)))
-    return Batch(frames, gains, next(both), next(both), shares)
+    states, chances = (np.array([np.roll(x, lag, 1) for lag in lags]) for x in (states, stream.bigram.among(states)))
+    return Batch(frames, gains, states, chances, shares)
 
 
 def _optimiser(rate: Array, decay: float, adapting: bool) -> Any:
