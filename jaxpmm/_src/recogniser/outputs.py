@@ -12,8 +12,13 @@ from jaxpmm._src.recogniser.system import Combination, Model, branches_of
 
 def search(model: Model, speech: Speech, finder: Finder, speakers: Speakers) -> list[tuple[Hypothesis, ...]]:
     """Each utterance's hypothesis from every branch. `speakers` are adapted to the first branch."""
-    first, *others = branches_of(model)
-    found = [passes.run(first, speech, speakers, finder, first.search)]
+    first = branches_of(model)[0]
+    return later_passes(model, speech, finder, passes.run(first, speech, speakers, finder, first.search))
+
+
+def later_passes(model: Model, speech: Speech, finder: Finder, heard: list[Hypothesis]) -> list[tuple[Hypothesis, ...]]:
+    """`search`, given what the first branch has `heard` by itself."""
+    (first, *others), found = branches_of(model), [heard]
     if isinstance(model, Combination):
         later = rescoring(found[0], finder) if model.rescore else finder
         for branch in others:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from jaxpmm._src.recogniser import finders, outputs, passes
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.recogniser.passes import Speech
-from jaxpmm._src.recogniser.system import Model, Speaker, System, branches_of
+from jaxpmm._src.recogniser.passes import Speakers, Speech
+from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
@@ -118,21 +118,32 @@ def _can_rescore(context: Context, model: Model, maker: System) -> bool:
 
 
 def decode(context: Context, model: Model, name: str, every: int = 1, maker: System | None = None) -> Decoded:
-    """Searches a set. A system with the graph of `maker` rescores that one's lattices instead."""
+    """Searches a set. A system with the graph of `maker` rescores that one's lattices instead.
+
+    A combination starts from its first branch's own decode.
+    """
     branches, searching = branches_of(model), finders.decoding(context.graphs)
     chunks = chunks_of(context, branches[0], name, every)
     earlier = decode(context, maker, name, every) if maker and _can_rescore(context, model, maker) else None
 
+    def search(chunk: Chunk, known: Speakers, alone: Decoded | None) -> tuple[list[tuple[Hypothesis, ...]], Speakers]:
+        speech, finder = speech_of(context, name, chunk), searching
+        if alone:
+            rows = list(alone.hypotheses(chunk))
+            found = outputs.later_passes(model, speech, finder, [row[0] for _, row, _ in rows])
+            return found, {item.speaker: speaker for item, _, speaker in rows}
+        if earlier:
+            finder = finders.rescoring([row[0] for _, row, _ in earlier.hypotheses(chunk)], searching)
+        speakers = passes.refine(branches[0], speech, {s: known[s] for s in speech.by_speaker}, finder)
+        return outputs.search(model, speech, finder, speakers), speakers
+
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, model)
-        known, seconds = transforms(context, branches[0], name)
+        alone = decode(context, branches[0], name, every) if isinstance(model, Combination) else None
+        known, seconds = ({}, alone.seconds) if alone else transforms(context, branches[0], name)
         start = context.clock()
         for chunk in chunks:
-            speech, finder = speech_of(context, name, chunk), searching
-            if earlier:
-                finder = finders.rescoring([row[0] for _, row, _ in earlier.hypotheses(chunk)], searching)
-            speakers = passes.refine(branches[0], speech, {s: known[s] for s in speech.by_speaker}, finder)
-            found = outputs.search(model, speech, finder, speakers)
+            found, speakers = search(chunk, known, alone)
             Shelf(folder)[chunk] = (
                 [[(h.lattice, h.system is not b) for h, b in zip(row, branches)] for row in found],
                 speakers,
