@@ -49,6 +49,17 @@ def occupancy(joint):
     return scipy.special.softmax(own, 1) * PAIRS.weights[:, None]
 
 
+def test_states_keep_their_own_scores_across_runs_of_blocks():
+    rng = np.random.default_rng(1)
+    states = np.repeat(np.arange(600, dtype=np.int32), rng.choice([1, 2, 4, 5], 600, p=[0.3, 0.3, 0.3, 0.1]))
+    means, precisions = rng.uniform(0.5, 2, (2, len(states), D)).astype(np.float32)
+    gaussians = Gaussians(Diagonal(), means, precisions, np.ones((1, D), np.float32), 0 * states)
+    model = linearise(Mixtures(gaussians, np.zeros(len(states), np.float32), states, 600))
+    densities = scipy.stats.norm.logpdf(FRAMES[:5, None], means, precisions**-0.5).sum(2)
+    expected = np.logaddexp.reduceat(densities, np.searchsorted(states, range(600)), 1)
+    np.testing.assert_allclose(all_scores(dense.DenseModel(model)(FRAMES[:5])), expected, atol=2e-4)
+
+
 def test_every_scorer_equals_scipy(mixtures, joint):
     model, expected = linearise(mixtures), by_state(joint)
     np.testing.assert_allclose(component_scores(model, FRAMES), joint, atol=2e-4)
@@ -132,7 +143,7 @@ def test_kernels_lower_in_float32_without_callbacks(mixtures, platform):
         lambda m: pairs.score_kernel(m.parameters, m.expand, batch),
         lambda m: pairs.sum_kernel(m.parameters, m.expand, observe.FULL, batch),
         lambda m: pairs.average_kernel(m.parameters, m.expand, m.parameters, batch),
-        lambda m: dense.dense_kernel(m.parameters.reshape(2, 5, -1), m.expand(FRAMES, 0).T),
+        lambda m: dense.dense_kernel(m.parameters.reshape(1, 2, 5, -1), m.expand(FRAMES, 0).T),
     ]
     for kernel in kernels:
         text = jax.jit(kernel).trace(model).lower(lowering_platforms=(platform,)).as_text()

@@ -1,6 +1,7 @@
 """State scores in JAX, for every frame: the twin of scoring on demand, and what an accelerator runs."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.linear import LinearModel
 
 _POWERS_OF_TWO = (0.001327647, 0.009675541, 0.05550713, 0.2402212, 0.6931472, 1.0)  # 2^x within ±0.5, to 3e-7.
+_RUN = 8  # On a CPU, a block is small enough for the cache, and one call takes so many if they are alike.
 
-Block = tuple[np.ndarray, int, Array]  # Its states' places, their group, and their parameters [K, N, F + 1].
+Block = tuple[np.ndarray, int, Array]  # Its states' places, their group, and their parameters [B, K, N, F + 1].
 
 
 def _exp(x: Array) -> Array:
@@ -29,11 +31,15 @@ def _exp(x: Array) -> Array:
 
 @jax.jit
 def dense_kernel(parameters: Array, features: Array) -> Array:
-    """Scores `features` [F, T] under N states of K components, whose `parameters` are [K, N, F], as [N, T]."""
-    # As a list, the components are summed in one elementwise loop, which XLA runs faster than a reduction.
-    scores = list(einsum("knf,ft->knt", parameters, features))
-    peak = functools.reduce(jnp.maximum, scores)
-    return peak + jnp.log(sum(_exp(score - peak) for score in scores))
+    """Scores `features` [F, T] under B blocks of N states with K components, [B, K, N, F], as [B N, T]."""
+
+    def block(own: Array) -> Array:
+        # As a list, the components are summed in one elementwise loop, which XLA runs faster than a reduction.
+        scores = list(einsum("knf,ft->knt", own, features))
+        peak = functools.reduce(jnp.maximum, scores)
+        return peak + jnp.log(sum(_exp(score - peak) for score in scores))
+
+    return jax.lax.map(block, parameters).reshape(-1, features.shape[1])
 
 
 @jax.jit
@@ -57,10 +63,12 @@ class DenseModel:
         for group in np.unique(self._groups[states]).tolist():
             own = np.flatnonzero(self._groups[states] == group)
             own = own[np.argsort(-self._sizes[states[own]], kind="stable")]
-            for part in np.split(own, range(size, len(own), size)):
-                width = int(self._sizes[states[part[0]]])
-                members = padded(self._table[states[part], :width], (size, bucket(width, 2)), -1)
-                found.append((part, group, jax.device_put(self._parameters[members.T])))
+            for width, alike in itertools.groupby(bucket(int(x), 2) for x in self._sizes[states[own[::size]]]):
+                runs, singles = divmod(len(list(alike)), _RUN)
+                for count in [_RUN] * runs + [1] * singles:
+                    part, own = np.split(own, [count * size])
+                    members = padded(self._table[states[part], :width], (count * size, width), -1)
+                    found.append((part, group, jax.device_put(self._parameters[members.reshape(count, size, -1).mT])))
         return found
 
     @functools.cached_property
