@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import blocks
-from jaxpmm._src.gaussians.family import whitener
+from jaxpmm._src.gaussians.family import along_axes, whitener
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
 # How far each half of a split moves, in standard deviations along every whitened axis.
@@ -44,6 +44,8 @@ def allocate(
 @jax.jit
 def _deviations(gaussians: Gaussians, noise: Array) -> Array:
     """Colours white noise [M, d] by each component's covariance."""
+    if type(gaussians.family).project is along_axes:
+        return noise * jax.lax.rsqrt(gaussians.coefficients)
 
     def colour(row: tuple[Array, ...]) -> Array:
         group, coefficients, noise = row

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpmm._src import threads
 from jaxpmm._src.features.context import delta_matrix, splice
 
 WARPS = tuple(round(0.84 + 0.02 * i, 2) for i in range(17))
@@ -42,7 +43,8 @@ class Warper(NamedTuple):
     def best(self, warped: np.ndarray) -> int:
         if warped.shape[1] < _LEAST_FRAMES:
             return _NEUTRAL
-        return int(np.argmax([_posteriors(self.parameters, _observed(frames))[1] for frames in warped]))
+        fits = threads.imap(lambda frames: _posteriors(self.parameters, _observed(frames))[1], warped)
+        return int(np.argmax(list(fits)))
 
     def choose(self, warped: np.ndarray) -> float:
         """The best of WARPS, given a speaker's frames under each, [W, T, s]."""
