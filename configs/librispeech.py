@@ -45,6 +45,13 @@ def get_config() -> ConfigDict:
     systems.wide_mpe = system("wide_spam", "quick_mpe")
     systems.wide_subspace = system("wide_mpe", "subspace")
     systems.subspace_branch = system("wide_subspace", "quick_mllr", "consensus")
-    config.combination = step("combination", branches=("plp_branch",))
+
+    # A branch helps only if it is nearly as good as `best`. So this one has the same steps, on other features.
+    fine = {"kind": "plp", "num_mel_bins": 32, "num_ceps": 16, "lpc_order": 15}
+    config.fine_plp = step("retrain", features=fine, front=config.front.to_dict())
+    config.short_cascade = step("cascade", epochs=9.0, seed=1)
+    systems.plp_mmi = system("tri", "fine_plp", "wide", "sat", "wide_spam", "short_cascade", "lattice_free")
+    systems.plp_best = system("plp_mmi", "self_training", "consensus")
+    config.combination = step("combination", branches=("plp_best",), supervise=False, cross_adapt=False)
     systems.combined = system("best", "combination")
     return config

@@ -15,6 +15,7 @@ def get_config() -> ConfigDict:
     for name in ("mpe", "quick_mpe"):
         config[name].update(e=3.0, boost=0.2)
     config.fmpe_pmpe_keep.iterations = 1  # Later updates overtrain.
-    config.cascade.update(epochs=10.0, mixing=0.15, mask=6, dropout=0.15, weight=0.65, scale=1.7)
+    for name, epochs in (("cascade", 10.0), ("short_cascade", 6.0)):
+        config[name].update(epochs=epochs, mixing=0.15, mask=6, dropout=0.15, weight=0.65, scale=1.7)
     config.lattice_free.update(mask=6, dropout=0.15)
     return config

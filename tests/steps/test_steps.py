@@ -11,6 +11,7 @@ from toys import write_arpa
 import jaxpmm
 from jaxpmm import step, system
 from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.decoding.decoder import Decoder
 from jaxpmm._src.recogniser.formats import FORMAT
 
 pytestmark = pytest.mark.xdist_group("lab")
@@ -133,8 +134,30 @@ def test_stacked_transforms_fit_new_speakers_and_save_errors(after):
     assert outcome.fit > 0.5 and outcome.saved > 0.1
 
 
+def test_tuning_leaves_the_pass_that_supervises_adaptation_as_dev_had_it(lab, tmp_path):
+    learnt = []
+    for factor in (0.5, 2.0):
+        config = lab.config({"sets": ("dev",), "tuning.lm_scale_factors": (factor,)})
+        figures = lab.run(tmp_path, "hlda_mllr", config=config)["hlda_mllr"]["sets"]["dev"]
+        assert figures["lm_scale"] == factor * config.search.lm_scale
+        ((_, speaker),) = jaxpmm.Recogniser(tmp_path / "hlda_mllr").adapt(lab.speaker)._known.values()
+        learnt.append(speaker.adaptation.means)
+    np.testing.assert_array_equal(*learnt)
+    assert learnt[0].any()
+
+
 def test_joining_an_adapted_system_saves_errors(after):
     assert after("hlda", step("combination", branches=("hlda_sat", "tri"), weights=(1.0, 2.0, 1.0))).saved > 0.1
+
+
+def test_branches_that_work_alone_are_not_decoded_again(after, lab, tmp_path, monkeypatch):
+    joined = step("combination", branches=("hlda_sat",), supervise=False, cross_adapt=False)
+    config = extended(lab, "variant", "hlda_mllr", [joined])
+    lab.run(tmp_path, "hlda_mllr", "hlda_sat", config=config)
+    with monkeypatch.context() as patch:
+        patch.delattr(Decoder, "decode")
+        lab.run(tmp_path, "variant", config=config)
+    assert len(after("hlda_mllr", joined).model.branches) == 2
 
 
 def test_rover_follows_the_majority(after, lab, tmp_path):

@@ -13,18 +13,19 @@ from jaxpmm._src.recogniser.system import Combination, Model, branches_of
 def search(model: Model, speech: Speech, finder: Finder, speakers: Speakers) -> list[tuple[Hypothesis, ...]]:
     """Each utterance's hypothesis from every branch. `speakers` are adapted to the first branch."""
     first = branches_of(model)[0]
-    return later_passes(model, speech, finder, passes.run(first, speech, speakers, finder, first.search))
+    return later_passes(model, speech, finder, [passes.run(first, speech, speakers, finder, first.search)])
 
 
-def later_passes(model: Model, speech: Speech, finder: Finder, heard: list[Hypothesis]) -> list[tuple[Hypothesis, ...]]:
-    """`search`, given what the first branch has `heard` by itself."""
-    (first, *others), found = branches_of(model), [heard]
+def later_passes(
+    model: Model, speech: Speech, finder: Finder, heard: Sequence[Sequence[Hypothesis]]
+) -> list[tuple[Hypothesis, ...]]:
+    """`search`, given what one or more of the first branches have `heard` by themselves."""
+    first, found = branches_of(model)[0], list(heard)
     if isinstance(model, Combination):
         later = rescoring(found[0], finder) if model.rescore else finder
-        for branch in others:
-            found.append(
-                passes.run(branch, speech, passes.adapt(branch, speech, finder, found[0]), later, branch.search)
-            )
+        for branch in model.branches[len(heard) :]:
+            speakers = passes.adapt(branch, speech, finder, found[0] if model.supervise else None)
+            found.append(passes.run(branch, speech, speakers, later, branch.search))
         if model.cross_adapt:
             # A system adapted to its own errors learns them. Another's errors are different ones.
             found[0] = passes.run(first, speech, passes.adapt(first, speech, finder, found[1]), later, first.search)

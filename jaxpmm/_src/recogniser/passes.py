@@ -223,6 +223,8 @@ def refine(
     speakers = dict(speakers)
     if not system.genders and not system.adaptation:
         return speakers
+    if system.adaptation and system.adaptation.search:
+        system = system.replace(search=system.adaptation.search)
     options = system.adaptation.passes if system.adaptation else PassOptions(passes=1, min_frames=1)
     speech = speech.of_at_least(system.front, options.min_frames).sampled(system.front, options.most_frames)
     for _ in range(1 if supervision else options.passes):

@@ -90,12 +90,17 @@ class Adaptive(NamedTuple):
 
 
 class Adaptation(NamedTuple):
-    """Transforms over a regression tree, estimated last of all for each test speaker; and how a cascade is adapted."""
+    """Transforms over a regression tree, estimated last of all for each test speaker; and how a cascade is adapted.
+
+    Once the system's own search has been tuned, `search` keeps the one that supervised `dev`. An adapted model repeats
+    its supervision under any scales, so its lattices cannot say which are good for supervising.
+    """
 
     tree: RegressionTree
     options: AdaptOptions
     passes: PassOptions
     cascade: Ascent | None = None
+    search: SearchOptions | None = None
 
 
 class Gendered(NamedTuple):
@@ -169,9 +174,10 @@ class System:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def searching(self, search: SearchOptions) -> "System":
-        """The system with another search, in its first pass too."""
-        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search))
-        return self.replace(search=search, adaptive=adaptive)
+        """The system with this search in all its passes, and nothing tuned."""
+        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search), fallback=None)
+        adaptation = self.adaptation and self.adaptation._replace(search=None)
+        return self.replace(search=search, adaptive=adaptive, adaptation=adaptation, calibration=Calibration())
 
     def with_words(self, lexicon: Lexicon) -> "System":
         """The system with further words, or other pronunciations, in its first pass too."""
@@ -266,12 +272,13 @@ class Combination:
     """Several systems whose outputs are joined (Sim, 2006, section 8.5).
 
     Attributes:
-      branches: The first makes lattices, whose best path supervises the others' adaptation.
+      branches: The first is adapted by its own passes.
       weights: Of the branches.
       method: "cnc" joins confusion networks, and "rover" best paths.
       rescore: Whether a branch with the first's tree rescores its lattices, in place of decoding.
       cross_adapt: Whether the first branch is then adapted to the second's output, and run again.
       calibration: As for `System`.
+      supervise: Whether the others are adapted to the first's output, or by passes of their own.
     """
 
     branches: tuple[System, ...]
@@ -280,6 +287,7 @@ class Combination:
     rescore: bool = False
     cross_adapt: bool = True
     calibration: Calibration = Calibration()  # noqa: RUF009
+    supervise: bool = True
 
 
 Model = System | Combination

@@ -72,7 +72,7 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
         cluster.on_writer(lambda: FORMAT.save(folder / "speakers.safetensors", result))
 
     parts = (
-        canonical.adaptive and canonical.adaptive._replace(fallback=None),
+        canonical.adaptive,
         canonical.front,
         canonical.projection,
         canonical.dictionary,
@@ -117,21 +117,26 @@ def _can_rescore(context: Context, model: Model, maker: System) -> bool:
     return same_words and context.graphs.name(branches_of(model)[0]) == context.graphs.name(maker)
 
 
-def decode(context: Context, model: Model, name: str, every: int = 1, maker: System | None = None) -> Decoded:
-    """Searches a set. A system with the graph of `maker` rescores that one's lattices instead.
+def _alone(context: Context, model: Combination, name: str, every: int) -> list[Decoded]:
+    """The decodes of those branches that need no other. On `dev` they are the ones that the branches were tuned on."""
+    return [
+        decode(context, own.searching(context.search) if name == "dev" else own, name, every)._replace(model=own)
+        for own in model.branches[: 1 if model.supervise or model.rescore else None]
+    ]
 
-    A combination starts from its first branch's own decode.
-    """
+
+def decode(context: Context, model: Model, name: str, every: int = 1, maker: System | None = None) -> Decoded:
+    """Searches a set. A system with the graph of `maker` rescores that one's lattices instead."""
     branches, searching = branches_of(model), finders.decoding(context.graphs)
     chunks = chunks_of(context, branches[0], name, every)
     earlier = decode(context, maker, name, every) if maker and _can_rescore(context, model, maker) else None
 
-    def search(chunk: Chunk, known: Speakers, alone: Decoded | None) -> tuple[list[tuple[Hypothesis, ...]], Speakers]:
+    def search(chunk: Chunk, known: Speakers, alone: list[Decoded]) -> tuple[list[tuple[Hypothesis, ...]], Speakers]:
         speech, finder = speech_of(context, name, chunk), searching
         if alone:
-            rows = list(alone.hypotheses(chunk))
-            found = outputs.later_passes(model, speech, finder, [row[0] for _, row, _ in rows])
-            return found, {item.speaker: speaker for item, _, speaker in rows}
+            each = [list(own.hypotheses(chunk)) for own in alone]
+            found = outputs.later_passes(model, speech, finder, [[row[0] for _, row, _ in own] for own in each])
+            return found, {item.speaker: speaker for item, _, speaker in each[0]}
         if earlier:
             finder = finders.rescoring([row[0] for _, row, _ in earlier.hypotheses(chunk)], searching)
         speakers = passes.refine(branches[0], speech, {s: known[s] for s in speech.by_speaker}, finder)
@@ -139,8 +144,8 @@ def decode(context: Context, model: Model, name: str, every: int = 1, maker: Sys
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, model)
-        alone = decode(context, branches[0], name, every) if isinstance(model, Combination) else None
-        known, seconds = ({}, alone.seconds) if alone else transforms(context, branches[0], name)
+        alone = _alone(context, model, name, every) if isinstance(model, Combination) else []
+        known, seconds = ({}, sum(own.seconds for own in alone)) if alone else transforms(context, branches[0], name)
         start = context.clock()
         for chunk in chunks:
             found, speakers = search(chunk, known, alone)

@@ -109,7 +109,8 @@ def _tuned(system: System, decoded: Decoded, options: TuningOptions) -> System:
     best = grid[int(smoothed(table, options.smoothing).argmin())]
     # A lower scale would narrow the beam in acoustic terms, and add search errors that the lattices did not have.
     beam = system.search.beam * max(1.0, system.search.lm_scale / best.lm_scale)
-    return system.replace(search=dataclasses.replace(system.search, beam=beam, **best._asdict()))
+    adaptation = system.adaptation and system.adaptation._replace(search=system.search)
+    return system.replace(search=dataclasses.replace(system.search, beam=beam, **best._asdict()), adaptation=adaptation)
 
 
 def _fit(system: System, score: Callable[[np.ndarray], Scorer], item: Item, speaker: Speaker) -> np.ndarray:

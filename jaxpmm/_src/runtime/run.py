@@ -164,6 +164,7 @@ class Experiment:
             options.method,
             options.rescore,
             options.cross_adapt,
+            supervise=options.supervise,
         )
 
 

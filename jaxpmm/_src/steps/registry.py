@@ -68,6 +68,7 @@ class CombinationOptions:
       method: "cnc" joins confusion networks, and "rover" best paths.
       rescore: Whether a branch with the parent's tree rescores its lattices, in place of decoding.
       cross_adapt: Whether the parent is then adapted to the first branch's output, and run again.
+      supervise: Whether the branches adapt to the parent's output. If not, each makes all its own passes.
     """
 
     branches: tuple[str, ...] = ()
@@ -75,6 +76,7 @@ class CombinationOptions:
     method: str = "cnc"
     rescore: bool = False
     cross_adapt: bool = True
+    supervise: bool = True
 
     def __post_init__(self) -> None:
         require_one_of("method", self.method, ("cnc", "rover"))
