@@ -1,18 +1,19 @@
 """Races Kaldi from audio to a scored `test`: each side in turn, as whole processes, from cold caches.
 
-    python -m experiments.race --root=LIBRISPEECH14 --workdir=NEW_DIR [--races=hlda_sat:sat,spam_sat_mpe:mmi]
+    python -m experiments.race --root=LIBRISPEECH14 --workdir=NEW_DIR [--races=features,hlda_sat:sat,spam_sat_mpe:mmi]
 
 The machine must be idle, and set up for `peers/kaldi.sh`. A leg that has finished is not run again: delete its file
 in the work folder, with the folder of the same name, to repeat it.
 
 Both sides' times include features, graphs and the tuning of the language-model weight on `dev`. Kaldi's leave out the
-model size that lost on `dev`, because we try only one.
+model size that lost on `dev`, because we try only one. `features` races only those, of all three sets; ours have VTLN.
 """
 
 import json
 import pathlib
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 
@@ -24,16 +25,22 @@ from jaxpmm._src.report.tables import text_table
 _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "Where each side gets a work folder.", required=True)
 _CONFIG = flags.DEFINE_string("config", "librispeech14", "Our config.")
-_RACES = flags.DEFINE_list("races", "hlda_sat:sat,spam_sat_mpe:mmi", "Pairs of our system and a goal of kaldi.sh.")
+_RACES = flags.DEFINE_list(
+    "races", "features,hlda_sat:sat,spam_sat_mpe:mmi", "`features`, or pairs of our system and a goal of kaldi.sh."
+)
 
 Cost = dict[str, float]
 
 
 def _ours(folder: pathlib.Path, system: str) -> Cost:
     shutil.rmtree(folder, ignore_errors=True)  # A resumed run would be timed only in part.
-    words = ["run", f"--config={_CONFIG.value}", f"--config.corpus.root={_ROOT.value}", f"--workdir={folder}"]
+    if system == "features":
+        words = ["experiments.extract_features", _CONFIG.value, _ROOT.value, folder]
+    else:
+        options = {"config": _CONFIG.value, "config.corpus.root": _ROOT.value, "workdir": folder, "systems": system}
+        words = ["jaxpmm", "run", *(f"--{name}={value}" for name, value in options.items())]
     with tempfile.TemporaryDirectory() as cache:
-        run = measure.command([*words, f"--systems={system}"], {"XDG_CACHE_HOME": cache})
+        run = measure.program([sys.executable, "-m", *words], {"XDG_CACHE_HOME": cache})
     return {"seconds": run.seconds, "gigabytes": run.peak_gigabytes}
 
 
@@ -56,13 +63,17 @@ def _once(record: pathlib.Path, leg: Callable[..., Cost], *arguments: object) ->
 def main(_: list[str]) -> None:
     work, rows = pathlib.Path(_WORKDIR.value), []
     work.mkdir(parents=True, exist_ok=True)
-    for system, goal in (race.split(":") for race in _RACES.value):
+    for race in _RACES.value:
+        system, goal = (race, race) if race == "features" else race.split(":")
         theirs = _once(work / f"kaldi_{goal}.json", _kaldi, work / "kaldi", goal)
         ours = _once(work / f"{system}.json", _ours, work / system, system)
-        peer, own = (compare.counts(folder, "test") for folder in (work / "kaldi" / goal, work / system / system))
-        rows.append({"system": f"Kaldi's {goal}", **theirs, "WER": compare.wer(peer), "speed-up": None, "change": None})
-        ratios = {"speed-up": theirs["seconds"] / ours["seconds"], "change": compare.change(own, peer)}
-        rows.append({"system": system, **ours, "WER": compare.wer(own), **ratios})
+        blank, ratio = dict[str, object].fromkeys(("WER", "speed-up", "change")), theirs["seconds"] / ours["seconds"]
+        rows.append({"system": f"Kaldi's {goal}", **theirs, **blank})
+        rows.append({"system": system, **ours, **blank, "speed-up": ratio})
+        if race != "features":
+            peer, own = (compare.counts(folder, "test") for folder in (work / "kaldi" / goal, work / system / system))
+            rows[-2]["WER"] = compare.wer(peer)
+            rows[-1] |= {"WER": compare.wer(own), "change": compare.change(own, peer)}
     print(text_table(rows, {"seconds": ".0f", "gigabytes": ".1f", "WER": ".2f", "speed-up": ".1f"}), end="")
 
 

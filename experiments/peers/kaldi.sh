@@ -7,14 +7,14 @@
 # and a hyphen. Its words are in a .txt of the same stem, or in LibriSpeech's lists. The model size, the iteration, the
 # language-model weight and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices.
 # GOAL says which system then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to
-# that system's folder.
+# that system's folder. GOAL=features stops once those are made.
 # The systems' folders and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
 set -euo pipefail
 goal=${GOAL:-best}
-[[ $# -ge 2 && $goal =~ ^(sat|mmi|best)$ ]] || { sed -n '2,14s/^# \?//p' "$0" >&2; exit 2; }
+[[ $# -ge 2 && $goal =~ ^(features|sat|mmi|best)$ ]] || { sed -n '2,14s/^# \?//p' "$0" >&2; exit 2; }
 corpus=$(realpath "$1") sizes=("${@:3}") jobs=${JOBS:-2}
 lm=$corpus/trigram.arpa.gz && [ -e "$lm" ] || lm=$corpus/lm.arpa.gz
 [ ${#sizes[@]} -gt 0 ] || sizes=(2500:15000 4200:40000)
@@ -39,37 +39,35 @@ exec 3>&2
 
 lowest() { sort -s -k1,1g | sed -n 1p; }
 
-prepare() {
+# The audio is decoded in pipes, so that the jobs share that work.
+features() {
   for set in train dev test; do
-    mkdir -p "data/$set" "wav/$set"
+    mkdir -p "data/$set"
     find -L "$corpus/$set" -name '*.txt' -exec awk \
       '{ id = FILENAME; gsub(/.*\/|\.txt$/, "", id); print (id ~ /\.trans$/ ? "" : id " ") $0 }' {} + | sort > "data/$set/text"
     find -L "$corpus/$set" -name '*.opus' -o -name '*.flac' -o -name '*.wav' | while read -r audio; do
-      id=$(basename "${audio%.*}") wav=$PWD/wav/$set/$id.wav
+      name=${audio##*/}
       case $audio in
-        *.opus) opusdec --quiet --no-dither --rate 16000 "$audio" "$wav" ;;
-        *) sox "$audio" -r 16000 -b 16 "$wav" ;;
+        *.opus) printf '%s opusdec --quiet --no-dither --rate 16000 --force-wav %q - |\n' "${name%.*}" "$audio" ;;
+        *) printf '%s sox %q -t wav -r 16000 -b 16 - |\n' "${name%.*}" "$audio" ;;
       esac
-      echo "$id $wav"
     done | sort > "data/$set/wav.scp"
     awk '{split($1, part, "-"); print $1, part[1] "-"}' "data/$set/wav.scp" > "data/$set/utt2spk"
     utils/fix_data_dir.sh "data/$set"
     cp "data/$set/text" "references/$set.txt"
     sed 's/-$//' "data/$set/utt2spk" > "references/$set.utt2spk"
+    steps/make_mfcc.sh --nj "$jobs" "data/$set"
+    steps/compute_cmvn_stats.sh "data/$set"
   done
+}
+
+lexicon() {
   mkdir -p data/dict
   { printf '!SIL SIL\n<UNK> SPN\n'; tr '\t' ' ' < "$corpus/lexicon.txt"; } | sort -u > data/dict/lexicon.txt
   printf 'SIL\nSPN\n' > data/dict/silence_phones.txt
   echo SIL > data/dict/optional_silence.txt
   tr '\t' ' ' < "$corpus/lexicon.txt" | cut -d' ' -f2- | tr ' ' '\n' | grep . | sort -u > data/dict/nonsilence_phones.txt
   utils/prepare_lang.sh data/dict '<UNK>' data/plain_tmp data/plain
-}
-
-features() {
-  for set in train dev test; do
-    steps/make_mfcc.sh --nj "$jobs" "data/$set"
-    steps/compute_cmvn_stats.sh "data/$set"
-  done
 }
 
 mono() {
@@ -187,7 +185,9 @@ decode() {
 # ranking SYSTEM... prints "WER WEIGHT PENALTY SYSTEM" lines for dev.
 ranking() { for system in "$@"; do echo "$(cat "exp/$system/decode_dev/tuned") $system"; done; }
 
-for name in prepare features mono tri lda_mllt pronunciations; do stage $name $name; done
+stage features features
+[ "$goal" != features ] || exit 0
+for name in lexicon mono tri lda_mllt pronunciations; do stage $name $name; done
 systems=()
 for size in "${sizes[@]}"; do
   sat=sat_${size/:/_} systems+=("$sat")
