@@ -174,10 +174,10 @@ class System:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def searching(self, search: SearchOptions) -> "System":
-        """The system with this search in all its passes, and nothing tuned."""
-        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search), fallback=None)
+        """The system with another search, in its earlier passes too."""
+        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search))
         adaptation = self.adaptation and self.adaptation._replace(search=None)
-        return self.replace(search=search, adaptive=adaptive, adaptation=adaptation, calibration=Calibration())
+        return self.replace(search=search, adaptive=adaptive, adaptation=adaptation)
 
     def with_words(self, lexicon: Lexicon) -> "System":
         """The system with further words, or other pronunciations, in its first pass too."""

@@ -10,6 +10,7 @@ from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.passes import Speakers, Speech
 from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
 from jaxpmm._src.runtime.context import Context
+from jaxpmm._src.scoring.calibration import Calibration
 from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
 from jaxpmm._src.training.shelves import Shelf
@@ -55,11 +56,17 @@ def build_graphs(context: Context, model: Model) -> list[str]:
     return names
 
 
+def _untuned(context: Context, system: System) -> System:
+    """The system without all that `dev` chose for it, as it was when it decoded `dev`."""
+    adaptive = system.adaptive and system.adaptive._replace(fallback=None)
+    return system.replace(adaptive=adaptive, calibration=Calibration()).searching(context.search)
+
+
 def transforms(context: Context, system: System, name: str) -> tuple[dict[str, Speaker], float]:
     """A set's SAT transforms, which all the descendants of a SAT system share, and the time that they took."""
     if system.adaptive is None:
         return {utterance.speaker: Speaker() for utterance in context.corpus.sets[name]}, 0.0
-    canonical = system.static().replace(mixtures=system.adaptive.mixtures).searching(context.search)
+    canonical = _untuned(context, system.static().replace(mixtures=system.adaptive.mixtures))
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, canonical)
@@ -120,7 +127,7 @@ def _can_rescore(context: Context, model: Model, maker: System) -> bool:
 def _alone(context: Context, model: Combination, name: str, every: int) -> list[Decoded]:
     """The decodes of those branches that need no other. On `dev` they are the ones that the branches were tuned on."""
     return [
-        decode(context, own.searching(context.search) if name == "dev" else own, name, every)._replace(model=own)
+        decode(context, _untuned(context, own) if name == "dev" else own, name, every)._replace(model=own)
         for own in model.branches[: 1 if model.supervise or model.rescore else None]
     ]
 
