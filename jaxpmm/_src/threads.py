@@ -39,6 +39,19 @@ def single_blas(function: Callable[_Arguments, _Out]) -> Callable[_Arguments, _O
     return limited
 
 
+def overlapped(items: Iterable[_Out]) -> Iterator[_Out]:
+    """Makes each item in another thread while the one before is in use, so that serial work leaves no core idle."""
+    if count() == 1:
+        yield from items
+        return
+    source = ((item,) for item in items)
+    with ThreadPoolExecutor(1, _PREFIX) as helper:
+        coming = helper.submit(next, source, None)
+        while made := coming.result():
+            coming = helper.submit(next, source, None)
+            yield made[0]
+
+
 def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) -> Iterator[_Out]:
     """Like `map`, on every core. Results keep their order, so sums do not depend on timing.
 

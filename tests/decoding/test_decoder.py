@@ -75,6 +75,8 @@ def test_alignment_and_occupancies_equal_enumeration(reach, short_pause):
         np.testing.assert_array_equal(paths.frame_labels(aligned) // KINDS, path)
         np.testing.assert_allclose([aligned.graph.sum(), aligned.acoustic.sum()], [prior, acoustic], atol=1e-3)
         assert aligned.word[aligned.word > 0].tolist() == words
+        segments = Decoder(graph, tree.labels, loops).segments(given_scores(scores), i)
+        np.testing.assert_array_equal(segments, (aligned.labels, aligned.durations))
 
         weights = np.array([prior + acoustic for _, prior, acoustic in found])
         total, expected = np.logaddexp.reduce(weights), np.zeros(scores.shape)
@@ -90,6 +92,7 @@ def test_a_transcript_too_long_for_its_audio_has_no_alignment():
     dictionary, tree, scores, loops = problem(1, 4, 0)
     graph = transcript_graph(dictionary, tree, [dictionary.encode(["CAB", "CAB"])])
     assert Decoder(graph, tree.labels, loops).align(given_scores(scores)) is None
+    assert Decoder(graph, tree.labels, loops).segments(given_scores(scores)) is None
     assert forward_backward(graph, 0, given_scores(scores), loops) is None
 
 

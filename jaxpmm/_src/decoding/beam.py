@@ -323,11 +323,49 @@ def _run(
     return time, active, 0
 
 
+@_compiled
+def _close(
+    graph: Graph, work: _Work, active: int, num_nulls: int, records: np.ndarray, links: np.ndarray, sizes: np.ndarray
+) -> bool:
+    """Adds the end's record, with links from the tokens in final nodes. If there are none, it joins all that emit."""
+    end, complete = records[sizes[0]], False
+    end.node, end.cost = -1, np.inf
+    for i in range(active + num_nulls):
+        complete |= graph.final[(work.tokens[i] if i < active else work.nulls[i - active]).node] < np.inf
+    for i in range(active + num_nulls * complete):
+        token, link = work.tokens[i] if i < active else work.nulls[i - active], links[sizes[1]]
+        link.source, link.target, link.arc, link.cost = token.record, sizes[0], -1, token.cost
+        if i < active:
+            link.cost += work.leave[token.state]
+        if complete:
+            link.cost += graph.final[token.node]
+        end.cost = min(end.cost, link.cost)
+        sizes[1] += link.cost < np.inf
+    sizes[0] += 1
+    return complete
+
+
+@numba.njit(cache=True, nogil=True)
+def best_segments(trace: Trace, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and durations along the best path, given each graph node's `label`."""
+    records, links = trace.records, trace.links
+    at, place = len(records) - 1, len(trace.offsets)
+    labels, durations = np.empty(place, np.int32), np.empty(place, np.int32)
+    for i in range(len(links) - 1, -1, -1):
+        if links[i].target == at and links[i].cost <= records[at].cost:
+            end, at = records[at].time, links[i].source
+            if label[records[at].node] >= 0:
+                place -= 1
+                labels[place], durations[place] = label[records[at].node], end - records[at].time
+    return labels[place:], durations[place:]
+
+
 class Searcher:
     """Buffers for searching one graph, which are costly to make. One thread may use them at a time."""
 
-    def __init__(self, graph: Graph, max_active: int):
-        self._graph = graph
+    def __init__(self, graph: Graph, loops: np.ndarray, max_active: int):
+        """`loops` [S] are the self-loop probabilities."""
+        self._graph, self._transitions = graph, -np.log([loops, 1 - loops])
         room = min(len(graph.label) + len(graph.arcs), 16 * max_active + 4096) + 2
         tokens = [np.zeros(room, TOKEN) for _ in range(3)]
         links = np.empty(2 * room, LINK), np.empty(2 * room, LINK), *np.empty((2, 2 * room), np.float32)
@@ -340,23 +378,13 @@ class Searcher:
         )
         self._records, self._links = np.empty(4 * room, RECORD), np.empty(8 * room, LINK)
 
-    def _ends(self, work: _Work, active: int, num_nulls: int, end: int) -> tuple[np.ndarray, bool]:
-        """Links into the record `end` from the tokens in final nodes, or failing those from all."""
-        tokens = np.concatenate([work.tokens[:active], work.nulls[:num_nulls]])
-        emitting, final = np.arange(len(tokens)) < active, self._graph.final[tokens["node"]]
-        complete = bool(np.isfinite(final).any())
-        links = np.empty(len(tokens), LINK)
-        links["source"], links["target"], links["arc"] = tokens["record"], end, -1
-        links["cost"] = tokens["cost"] + emitting * work.leave[tokens["state"].clip(0)] + (final if complete else 0)
-        return links[np.isfinite(final) if complete else emitting], complete
-
-    def __call__(self, scorer: Scorer, loops: np.ndarray, pruning: Pruning, start: int = 0) -> Trace:
-        """Searches at least one frame from `graph.starts[start]`, with self-loop probabilities `loops` [S].
+    def __call__(self, scorer: Scorer, pruning: Pruning, start: int = 0) -> Trace:
+        """Searches at least one frame from `graph.starts[start]`.
 
         The trace points into the buffers, so it lasts only until the next call.
         """
-        stay, leave = (-pruning.acoustic_scale * np.log([loops, 1 - loops])).astype(np.float32)
-        stale, node = np.empty(len(loops) + 1, np.int32), self._graph.starts[start]
+        stay, leave = (pruning.acoustic_scale * self._transitions).astype(np.float32)
+        stale, node = np.empty(len(stay) + 1, np.int32), self._graph.starts[start]
         work = _Work._make((*self._buffers, stay, leave, stale, *new_windows(scorer)))
         work.tokens[0], self._records[0] = (node, -1, 0, 0, 0), (node, 0, 0)
         offsets, sizes, time, active = np.zeros(scorer.length + 1), np.array([1, 0]), 0, 1
@@ -369,7 +397,6 @@ class Searcher:
                 self._links = np.concatenate([self._links, self._links])
             if time > scorer.length:
                 break
-        ends, complete = self._ends(work, active, num_nulls, sizes[0])
-        self._links[sizes[1] : sizes[1] + len(ends)] = ends
-        self._records[sizes[0]] = (-1, scorer.length, ends["cost"].min(initial=np.inf))
-        return Trace(self._records[: sizes[0] + 1], self._links[: sizes[1] + len(ends)], offsets, complete)
+        self._records["time"][sizes[0]] = scorer.length
+        complete = _close(self._graph, work, active, num_nulls, self._records, self._links, sizes)
+        return Trace(self._records[: sizes[0]], self._links[: sizes[1]], offsets, complete)

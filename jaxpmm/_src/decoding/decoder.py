@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from jaxpmm._src.decoding.beam import Pruning, Searcher
+from jaxpmm._src.decoding.beam import Pruning, Searcher, Trace, best_segments
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.decoding.word_lattice import word_lattice
 from jaxpmm._src.errors import InputError
@@ -57,28 +57,38 @@ class Decoder:
         self._graph, self._labels, self._loops = graph, labels, loops
         self._local = threading.local()
 
-    def _search(self, scorer: Scorer, pruning: Pruning, start: int, partial: bool) -> Lattice | None:
+    def _search(self, scorer: Scorer, pruning: Pruning, start: int) -> Trace:
         if getattr(self._local, "max_active", 0) < pruning.max_active:
-            self._local.max_active, self._local.searcher = pruning.max_active, Searcher(self._graph, pruning.max_active)
-        trace = self._local.searcher(scorer, self._loops, pruning, start)
-        return word_lattice(trace, self._graph, self._labels, pruning) if trace.complete or partial else None
+            self._local.searcher = Searcher(self._graph, self._loops, pruning.max_active)
+            self._local.max_active = pruning.max_active
+        return self._local.searcher(scorer, pruning, start)
 
     def decode(self, scorer: Scorer, options: SearchOptions, partial: bool = True) -> Lattice | None:
         """The lattice of an utterance. With `partial`, paths may stop within a word if none ends properly."""
+        if not scorer.length:
+            return None
         beams = float(options.beam), float(max(options.lattice_beam, _TIES))
         weights = 1 / options.lm_scale, float(options.insertion_penalty), float(options.look_ahead)
         pruning = Pruning(*beams, options.max_active, *weights)
-        return self._search(scorer, pruning, 0, partial) if scorer.length else None
+        trace = self._search(scorer, pruning, 0)
+        return word_lattice(trace, self._graph, self._labels, pruning) if trace.complete or partial else None
+
+    def _forced(self, scorer: Scorer, transcript: int) -> tuple[Trace, Pruning] | None:
+        for beam in ALIGNMENT_BEAMS if scorer.length else ():
+            pruning = Pruning(beam, _TIES, 2000, ALIGNMENT_SCALE, 0.0)
+            if (trace := self._search(scorer, pruning, transcript)).complete:
+                return trace, pruning
+        return None
 
     def align(self, scorer: Scorer, transcript: int = 0) -> Lattice | None:
         """The best path through one transcript of a transcript graph, or None if every beam loses it."""
-        for beam in ALIGNMENT_BEAMS if scorer.length else ():
-            lattice = self._search(scorer, Pruning(beam, _TIES, 2000, ALIGNMENT_SCALE, 0.0), transcript, False)
-            if lattice is not None:
-                linear = len(lattice.source) == len(lattice.times) - 1
-                return (
-                    lattice
-                    if linear
-                    else paths.path_lattice(lattice, paths.best_path(lattice, Scales(1 / ALIGNMENT_SCALE)))
-                )
-        return None
+        found = self._forced(scorer, transcript)
+        lattice = found and word_lattice(found[0], self._graph, self._labels, found[1])
+        if lattice is None or len(lattice.source) == len(lattice.times) - 1:
+            return lattice
+        return paths.path_lattice(lattice, paths.best_path(lattice, Scales(1 / ALIGNMENT_SCALE)))
+
+    def segments(self, scorer: Scorer, transcript: int = 0) -> tuple[np.ndarray, np.ndarray] | None:
+        """Only the labels and durations of `align`, which are quicker to find."""
+        found = self._forced(scorer, transcript)
+        return found and best_segments(found[0], self._graph.label)

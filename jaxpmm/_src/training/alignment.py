@@ -75,8 +75,7 @@ def _recursed(
 
 def _paths_on_host(system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]) -> list[Path | None]:
     decoder = Decoder(graph, system.tree.labels, system.loops)
-    found = threads.imap(lambda i: decoder.align(score(rows[i]), i), range(len(rows)))
-    return [path and (path.labels, path.durations) for path in found]
+    return list(threads.imap(lambda i: decoder.segments(score(rows[i]), i), range(len(rows))))
 
 
 @backend.twin(_paths_on_host)
@@ -124,11 +123,10 @@ def transcripts(system: System, chunk: Chunk) -> Graph:
 def realigned(system: System, data: Data) -> Data:
     """The data, with the system's Viterbi alignments."""
     score, rows = scoring(system, data)
+    graphs = threads.overlapped(transcripts(system, chunk) for chunk in data.chunks)
 
     def align(chunk: Chunk) -> Alignment:
-        return Alignment.of(
-            best_paths(system, transcripts(system, chunk), score, chunk.split(rows[chunk])), chunk.lengths
-        )
+        return Alignment.of(best_paths(system, next(graphs), score, chunk.split(rows[chunk])), chunk.lengths)
 
     return data.aligned_by(data.map(align, "aligning"), system.tree.num_states)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import observe, pairs
@@ -28,8 +29,8 @@ from jaxpmm._src.varying import scaled
 def sums(data: Data, model: LinearModel, rows: Shelf, what: Partial | None = None) -> tuple[np.ndarray, float]:
     """`pairs.accumulate` over all the data."""
     totals, log_likelihood = None, 0.0
-    for chunk in data.each("statistics"):
-        totals, part = pairs.accumulate(model, rows[chunk], data.occupancies(chunk), what, totals)
+    for chunk, found in zip(data.each("statistics"), threads.overlapped(map(data.occupancies, data.chunks))):
+        totals, part = pairs.accumulate(model, rows[chunk], found, what, totals)
         log_likelihood += part
     assert totals is not None
     return cluster.total((totals, log_likelihood))
