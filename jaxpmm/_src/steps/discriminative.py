@@ -40,7 +40,7 @@ class EbwOptions(lattice_pass.CriterionOptions):
       weight_tau: The frames of the prior that each state's mixture weights get.
       floor: The variance floor, as a fraction of the mean covariance.
       search_steps: If positive, the conjugate-gradient steps of a family that needs them, in the place of its own
-        `iterations`. An update moves little, so one is nearly as good.
+        `iterations`; also in the updates that hold out folds. An update moves little, so one is nearly as good.
     """
 
     tau: float = 50.0
@@ -78,6 +78,15 @@ class GenderOptions(EbwOptions):
     map_tau: float = 25.0
 
 
+def hurried(system: System, options: EbwOptions) -> System:
+    """The system, with `search_steps` in its family."""
+    gaussians = system.mixtures.gaussians
+    if options.search_steps <= 0 or not isinstance(gaussians.family, Superposition):
+        return system
+    family = dataclasses.replace(gaussians.family, iterations=options.search_steps)
+    return system.with_mixtures(gaussians=dataclasses.replace(gaussians, family=family))
+
+
 def ebw_iteration(
     system: System, data: Data, lattices: Lattices, options: EbwOptions, fixed: Mixtures, floor: np.ndarray
 ) -> tuple[System, float, str]:
@@ -103,9 +112,7 @@ def ebw_iteration(
         {"numerator": damped, "denominator": denominator, "prior": prior},
         {"tau": options.tau, "e": options.e},
     )
-    family = gaussians.family
-    if options.search_steps > 0 and isinstance(family, Superposition):
-        gaussians = dataclasses.replace(gaussians, family=dataclasses.replace(family, iterations=options.search_steps))
+    family, gaussians = gaussians.family, hurried(system, options).mixtures.gaussians
     gaussians, info = sharding.by_component(ebw.ebw_update, gaussians, stats, options.basis, floor=floor, **settings)
     gaussians = dataclasses.replace(gaussians, family=family)
     counts = numerator.count, denominator.count, prior_counts
@@ -120,7 +127,8 @@ def discriminative(system: System, data: Data, options: EbwOptions) -> tuple[Sys
     if system.splines:
         raise InputError('a system with splines is trained further by a step of kind "splines"')
     system, report, pacer = system.replace(genders={}, adaptation=None), Report(), Pacer()
-    lattices, selection = lattice_pass.lattices_for(system, data, options), Selection.of(system, data, options)
+    lattices = lattice_pass.lattices_for(hurried(system, options), data, options)
+    selection = Selection.of(system, data, options)
     fixed, floor = system.mixtures, ml.model_floor(system, data, options.floor)
     for _ in range(options.iterations):
         new, value, detail = ebw_iteration(system, data, lattices, options, fixed, floor)

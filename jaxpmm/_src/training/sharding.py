@@ -1,7 +1,8 @@
-"""Dividing an update's components among the processes, and among each one's devices."""
+"""Dividing an update's components among the processes, and among each one's devices and threads."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpmm._src import devices
+from jaxpmm._src import devices, threads
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
@@ -38,11 +39,20 @@ def by_component(
     function: Update, gaussians: Gaussians, stats: dict[str, Stats], basis: bool, **settings: Any
 ) -> tuple[Gaussians, Info]:
     """`function(gaussians, **stats, **settings)`, shared out unless a basis or tied variances couple the components."""
-    parts, size = cluster.size() * jax.local_device_count(), len(gaussians.means)
+    # One call factorises its matrices on one core, so a costly family's share is divided among threads too.
+    calls = threads.count() if gaussians.family.costly and jax.default_backend() == "cpu" and not devices.mesh() else 1
+    parts, size = cluster.size() * calls * jax.local_device_count(), len(gaussians.means)
     if parts == 1 or basis or gaussians.family.num_tied(gaussians.basis[0]):
         return jax.device_get(function(gaussians, **stats, **settings, basis=basis))
-    index = np.arange(size + -size % parts).reshape(cluster.size(), -1)[cluster.rank()]
-    own = {name: part.take(index % size).scaled(np.float32(index < size)) for name, part in stats.items()}
-    arrays, info = jax.device_get(_on_devices(function, devices.mesh(), gaussians.take(index % size), own, settings))
-    means, coefficients = (np.concatenate(column)[:size] for column in zip(*cluster.gather(list(arrays))))
-    return dataclasses.replace(gaussians, means=means, coefficients=coefficients), cluster.total(info)
+    gaussians, stats = jax.device_get((gaussians, stats))
+
+    def one(index: np.ndarray) -> tuple[list[np.ndarray], Info]:
+        own = {name: part.take(index % size).scaled(np.float32(index < size)) for name, part in stats.items()}
+        return jax.device_get(_on_devices(function, devices.mesh(), gaussians.take(index % size), own, settings))
+
+    shares = np.arange(size + -size % parts).reshape(cluster.size(), calls, -1)[cluster.rank()]
+    arrays, infos = zip(*threads.imap(one, shares))
+    columns = zip(*itertools.chain(*cluster.gather(arrays)))
+    means, coefficients = (np.concatenate(column)[:size] for column in columns)
+    info = cluster.total(jax.tree.map(lambda *values: sum(values), *infos))
+    return dataclasses.replace(gaussians, means=means, coefficients=coefficients), info
