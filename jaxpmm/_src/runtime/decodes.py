@@ -164,5 +164,7 @@ def decode(context: Context, model: Model, name: str, every: int = 1, maker: Sys
         cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
 
     inputs, code = (model, context.graphs.key, context.fingerprints[name], every), (*SEARCH, *_kinds(model))
-    folder = context.cache.made_by("decode", (*inputs, earlier.folder.name) if earlier else inputs, code, build)
+    more = [earlier.folder.name] if earlier else []
+    more += [f"{cluster.size()} processes"] if cluster.size() > 1 else []  # Their number decides the chunks.
+    folder = context.cache.made_by("decode", (*inputs, *more), code, build)
     return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"), earlier is not None)

@@ -1,6 +1,9 @@
 """Speaker-adaptive training, and adaptation to test speakers (Sim, 2006, chapter 6)."""
 
+import collections
 import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -72,35 +75,54 @@ class AdaptationOptions:
         require_positive(self, "leaves")
 
 
+def _speakers_stats(
+    data: Data, gather: Callable[[Chunk], list[cmllr.CmllrStats]]
+) -> Iterator[dict[str, cmllr.CmllrStats]]:
+    """Joins the statistics of the chunks' spans. They are large, so each speaker's leave as soon as they are whole."""
+    unread, totals = collections.Counter[str](), dict[str, cmllr.CmllrStats]()
+    for item in data.items:
+        unread[item.speaker] += item.length
+
+    def add(speaker: str, stats: cmllr.CmllrStats) -> None:
+        totals[speaker] = totals[speaker] + stats if speaker in totals else stats
+
+    for chunk, found in zip(data.chunks, threads.imap(gather, data.chunks, ahead=1)):
+        for (speaker, span), stats in zip(chunk.spans(), found):
+            add(speaker, stats)
+            unread[speaker] -= span.stop - span.start
+        yield {speaker: totals.pop(speaker) for speaker in list(totals) if not unread[speaker]}
+    divided = cluster.gather([(speaker, jax.tree.leaves(totals.pop(speaker))) for speaker in list(totals)])
+    for speaker, leaves in itertools.chain(*divided) if cluster.is_writer() else ():
+        add(speaker, jax.tree.unflatten(jax.tree.structure(stats), leaves))
+    yield totals
+
+
 def with_transforms(system: System, data: Data, report: Report, options: SatOptions) -> tuple[Data, Report]:
     """Gives every training speaker a new CMLLR transform, under the present mixtures."""
     weights, mixtures = np.where(system.tree.silence, options.passes.silence_weight, 1), system.mixtures
-    stride = max(1, round(data.num_frames / len({item.speaker for item in data.items}) / options.speaker_frames))
+    names = dict.fromkeys(item.speaker for item in data.items)
+    stride = max(1, round(data.num_frames / len(names) / options.speaker_frames))
 
-    def gather(chunk: Chunk) -> list[tuple[str, cmllr.CmllrStats]]:
+    def gather(chunk: Chunk) -> list[cmllr.CmllrStats]:
         frames, pairs = system.frames(chunk.statics(), chunk.lengths), data.occupancies(chunk).weighted(weights)
         pairs, found = pairs.where(pairs.frames % stride == 0), []
         for speaker, span in chunk.spans():
             own = pairs.between(span.start, span.stop)
             own = own._replace(frames=own.frames // stride)
             kept = np.ascontiguousarray(frames[span][-span.start % stride :: stride])
-            found.append(
-                (speaker, cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))
-            )
+            found.append(cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))
         return found
 
-    parts = [pair for found in threads.imap(gather, data.chunks, ahead=1) for pair in found]
-    structure, totals = jax.tree.structure(parts[0][1]), dict[str, cmllr.CmllrStats]()
-    for share in cluster.gather([(speaker, jax.tree.leaves(stats)) for speaker, stats in parts]):
-        for speaker, leaves in share:
-            stats = jax.tree.unflatten(structure, leaves)
-            totals[speaker] = totals[speaker] + stats if speaker in totals else stats
-    current = np.array([data.transforms[name] for name in totals]) if data.transforms else None
-    transforms, info = cmllr.estimate_cmllr(mixtures, list(totals.values()), options.transform, current)
-    simpler = sum(form != options.transform.form for form in info.form)
-    detail = f"{len(totals)} speakers, {simpler} with too little speech for a {options.transform.form} transform"
-    report = report.add("transform_gain", info.gain @ info.count / max(info.count.sum(), 1), detail)
-    return data.replace(transforms=dict(zip(totals, np.asarray(transforms, np.float32)))), report
+    solved = {}
+    for totals in filter(None, _speakers_stats(data, gather)):
+        current = np.array([data.transforms[name] for name in totals]) if data.transforms else None
+        found, info = cmllr.estimate_cmllr(mixtures, list(totals.values()), options.transform, current)
+        solved |= dict(zip(totals, zip(np.asarray(found, np.float32), info.gain, info.count, info.form)))
+    transforms, gains, counts, forms = zip(*map(cluster.merged(solved).__getitem__, names))
+    simpler = sum(form != options.transform.form for form in forms)
+    detail = f"{len(names)} speakers, {simpler} with too little speech for a {options.transform.form} transform"
+    report = report.add("transform_gain", np.dot(gains, counts) / max(sum(counts), 1), detail)
+    return data.replace(transforms=dict(zip(names, transforms))), report
 
 
 def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report]:

@@ -69,9 +69,13 @@ class Chunk:
 
 
 def chunked(items: Sequence[Item], whole_speakers: bool = False) -> list[Chunk]:
-    """Cuts items into chunks of about equal size. Even a small corpus gets two, and one for each process."""
+    """Cuts items into chunks of about equal size. Even a small corpus gets two, and one for each process.
+
+    A set of `whole_speakers` has few chunks, so it gets as many for each process.
+    """
     lengths = np.array([item.length for item in items])
     count = max(2, cluster.size(), -(-int(lengths.sum()) // CHUNK_FRAMES))
+    count += -count % cluster.size() * whole_speakers
     numbers = ragged.offsets_of(lengths)[:-1] * count // max(lengths.sum(), 1)
     for i in range(1, len(items) if whole_speakers else 0):
         if items[i].speaker == items[i - 1].speaker:

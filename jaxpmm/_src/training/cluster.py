@@ -38,8 +38,8 @@ def is_writer() -> bool:
 
 
 def share(items: Sequence[_T]) -> list[_T]:
-    """This process's part of `items`."""
-    return list(items[rank() :: size()])
+    """This process's part of `items`. It is one stretch, so that few speakers are divided among processes."""
+    return list(items[len(items) * rank() // size() : len(items) * (rank() + 1) // size()])
 
 
 def _exchange(array: np.ndarray) -> np.ndarray:
