@@ -10,6 +10,7 @@ import pytest
 from jaxpmm._src import backend
 from jaxpmm._src.adaptation import cmllr, gather, rows
 from jaxpmm._src.adaptation.prepared import prepare
+from jaxpmm._src.adaptation.speakers import gather_cmllr
 from jaxpmm._src.decoding.scorer import all_scores
 from jaxpmm._src.discriminative import lattice_free, lattice_kernel
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -116,6 +117,27 @@ class Cases:
         prepared = prepare(self.system.mixtures)
         speech = gather.sort_by_class(self.frames, self.pairs, prepared.group_of_state, prepared.dimension)
         yield twin(prepared, speech, 1.1 * rows.identity(prepared.dimension))
+
+    def linearise(self, twin):
+        yield twin(self.system.mixtures)
+
+    def statistics(self, twin):
+        parameters = np.random.default_rng(0).normal(size=(300, 2 * self.system.dimension + 6)).astype("f")
+        yield twin(self.frames[:300], self.pairs.weights[:300], parameters)
+
+    def expected_statistics(self, twin):
+        yield twin(self.system.mixtures.gaussians)
+
+    def solve_rows(self, twin):
+        prepared, d = prepare(self.system.mixtures), self.system.dimension
+        own, prior = (
+            gather_cmllr(prepared.mixtures, 1.2 * self.frames, self.pairs),
+            prepared.prior(prepared.gaussians.means),
+        )
+        stats = rows.TransformStats(*(np.array([x, x], "f") for x in (own.count, own.first, own.second)))
+        free = np.array([rows.free_entries(form, d) for form in ("full", "block")])
+        for jacobian in (True, False):
+            yield twin(np.array([rows.identity(d)] * 2), stats, free, prior.scaled(50), None, 2 * d + 3, jacobian)
 
     def vary(self, twin):
         yield twin(self.path, self.frames, self.offsets)

@@ -11,11 +11,10 @@ import json
 import os
 import pathlib
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
 from jaxpmm._src.errors import InputError, naming
@@ -48,6 +47,24 @@ def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return str(total)
+
+
+def _parts(data: np.ndarray) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The metadata of a file's bytes, and views of its arrays. The library's copies would slow every start."""
+    start = 8 + int.from_bytes(data[:8].tobytes(), "little")
+    header, body = json.loads(data[8:start].tobytes()), data[start:]
+    metadata, arrays = header.pop("__metadata__"), {}
+    for name, entry in header.items():
+        kind = "?" if entry["dtype"] == "BOOL" else f"<{entry['dtype'][:1].lower()}{int(entry['dtype'][1:]) // 8}"
+        arrays[name] = body[slice(*entry["data_offsets"])].view(kind).reshape(entry["shape"])
+    if sum(array.nbytes for array in arrays.values()) != len(body):
+        raise ValueError("its size does not match")
+    return metadata, arrays
+
+
+def _plain(values: Iterable[Any]) -> bool:
+    """Whether they are all strings, like the words of a vocabulary, which need no walk."""
+    return set(map(type, values)) <= {str}
 
 
 def _at_default(record: Any, name: str) -> bool:
@@ -90,7 +107,7 @@ class Format:
                 kept = [name for name in fields if not (to_name and _at_default(value, name))]
                 return {"record": names.get(type(value)), "fields": {n: encode(getattr(value, n)) for n in kept}}
             if isinstance(value, list | tuple):
-                items = [encode(item) for item in value]
+                items = list(value) if _plain(value) else [encode(item) for item in value]
                 return items if isinstance(value, list) else {"tuple": items}
             if isinstance(value, Mapping):
                 return {"dict": {key: encode(item) for key, item in value.items()}}
@@ -107,12 +124,13 @@ class Format:
 
     def _restore(self, node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         if isinstance(node, list):
-            return [self._restore(item, arrays) for item in node]
+            return node if _plain(node) else [self._restore(item, arrays) for item in node]
         if not isinstance(node, dict):
             return node
         if "array" in node:
             array = arrays[node["array"]]
-            return array.view([tuple(field) for field in node["dtype"]]) if node["dtype"] else array
+            array = array.view([tuple(field) for field in node["dtype"]]) if node["dtype"] else array
+            return array.copy() if array.ctypes.data % 4 or not array.flags.aligned else array
         if "tuple" in node:
             return tuple(self._restore(node["tuple"], arrays))
         if "other" in node:
@@ -139,11 +157,10 @@ class Format:
         metadata = {"jaxpmm": str(self.version), "structure": structure, "crc32": _checksum(structure, arrays)}
         return safetensors.numpy.save(arrays, metadata)
 
-    def loads(self, data: bytes) -> Any:
+    def loads(self, data: bytes | np.ndarray) -> Any:
+        """The result shares the memory of an array of bytes."""
         try:
-            arrays = safetensors.numpy.load(data)
-            # The library gives the metadata only for a file. The header is its length, and then JSON.
-            metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
+            metadata, arrays = _parts(np.frombuffer(data, np.uint8).copy() if isinstance(data, bytes) else data)
             if int(metadata["jaxpmm"]) > self.version:
                 raise InputError(
                     f"has format {metadata['jaxpmm']}, but this jaxpmm reads up to {self.version}; upgrade jaxpmm"
@@ -153,7 +170,7 @@ class Format:
             return self._restore(json.loads(metadata["structure"]), arrays)
         except InputError:
             raise
-        except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"is damaged, or is not a jaxpmm file ({error})") from error
 
     def save(self, path: pathlib.Path, value: Any) -> None:
@@ -163,6 +180,6 @@ class Format:
         if not path.is_file():
             raise InputError("no such file", path)
         try:
-            return self.loads(path.read_bytes())
+            return self.loads(np.fromfile(path, np.uint8))  # NumPy asks for huge pages, which speed a search.
         except InputError as error:
             raise InputError(error.cause, path) from error

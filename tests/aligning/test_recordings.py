@@ -16,6 +16,7 @@ from browser import evaluate
 from toys import write_arpa
 
 import jaxpmm
+from jaxpmm._src.data import pronouncing
 from jaxpmm._src.data.ngram import estimate_ngram
 
 pytestmark = pytest.mark.xdist_group("lab")
@@ -254,3 +255,12 @@ def test_one_command_trains_on_long_recordings_resumes_and_leaves_its_model(call
     assert stages and stages == {path: path.stat().st_mtime_ns for path in stages}
     kept = shutil.move(tmp_path / "out" / "training" / "model", tmp_path / "kept")
     assert first == (tmp_path / "out" / "words.ctm").read_text() == call("align", f"--model={kept}", tmp_path / "in")
+
+
+def test_how_to_say_new_words_is_learnt_once(lab, talk, tmp_path, monkeypatch):
+    folder, words = shutil.copytree(lab.model("tri"), tmp_path / "tri"), talk.texts[0].split()
+    text = " ".join([*words[:-1], words[-1] + words[-1][-1]])
+    first = jaxpmm.Recogniser(folder).align(talk.parts[0], sample_rate=RATE, text=text)
+    assert len(list(folder.glob("spelling-*"))) == 1
+    monkeypatch.delattr(pronouncing, "learn")
+    assert jaxpmm.Recogniser(folder).align(talk.parts[0], sample_rate=RATE, text=text) == first

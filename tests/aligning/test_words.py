@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from jaxpmm._src.data import tokens
-from jaxpmm._src.data.pronouncing import Pronouncer
+from jaxpmm._src.data.pronouncing import Pronouncer, learn
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.types import Pronunciation
 
@@ -21,7 +21,7 @@ def test_rules_of_context_are_learnt_from_a_synthetic_lexicon():
         return tuple(word.upper())
 
     words = ["".join(parts) for parts in itertools.product(["c", "sh", "x", "t", "s"], "aio", repeat=2)]
-    pronouncer = Pronouncer(lexicon_of({word: said(word) for i, word in enumerate(words) if i % 11}))
+    pronouncer = Pronouncer(learn(lexicon_of({word: said(word) for i, word in enumerate(words) if i % 11})))
     assert [pronouncer(word) for word in words[::11]] == [said(word) for word in words[::11]]
     assert pronouncer("táto") == said("tato") and pronouncer("水") == ()
 

@@ -8,9 +8,11 @@ import shutil
 
 import numpy as np
 import pytest
+import safetensors.numpy
 
 import jaxpmm
 from jaxpmm._src import storage
+from jaxpmm._src.graphs.graph import ARC
 from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
 from jaxpmm._src.runtime import workspace
 from jaxpmm._src.runtime.stages import Stage
@@ -62,15 +64,26 @@ def test_records_keep_the_fields_of_format_1_and_new_ones_have_defaults():
         assert set(old) <= set(optional) and all(optional[field] for field in set(optional) - set(old)), name
 
 
-@pytest.mark.parametrize("damage", ["empty", "cut", "flipped array", "flipped description", "pickle"])
+@pytest.mark.parametrize("damage", ["empty", "cut", "longer", "flipped array", "flipped description", "pickle"])
 def test_a_damaged_model_is_refused(folder, damage):
     data = bytearray((folder / MODEL_FILE).read_bytes())
     if damage.startswith("flipped"):
         data[-100 if damage.endswith("array") else data.index(b"max_active") + 15] ^= 1
-    replacement = {"empty": b"", "cut": data[:-9], "pickle": pickle.dumps({"model": 1})}.get(damage, data)
-    (folder / MODEL_FILE).write_bytes(replacement)
+    replacement = {"empty": b"", "cut": data[:-9], "longer": data + b"0", "pickle": pickle.dumps({"model": 1})}
+    (folder / MODEL_FILE).write_bytes(replacement.get(damage, data))
     with pytest.raises(jaxpmm.InputError, match=rf"{MODEL_FILE}: is damaged"):
         jaxpmm.Recogniser(folder)
+
+
+def test_arrays_are_read_as_the_library_reads_them():
+    rng, kinds = np.random.default_rng(0), "?bBhHeiIflLd"
+    arrays = [rng.integers(0, 9, shape).astype(kind) for kind in kinds for shape in [(3, 1), (0, 2), (1,)]]
+    data = FORMAT.dumps([*arrays, np.ones(3, ARC)])
+    (*found, records), theirs = FORMAT.loads(data), safetensors.numpy.load(data)
+    for i, array in enumerate(found):
+        np.testing.assert_array_equal(array, theirs[str(i)], strict=True)
+    assert all(array.flags.writeable and array.ctypes.data % 4 == 0 for array in (*found, records) if array.size)
+    np.testing.assert_array_equal(records, np.ones(3, ARC), strict=True)
 
 
 def test_a_newer_format_is_refused(folder):

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxpmm._src.adaptation import rows
+from jaxpmm._src import backend
+from jaxpmm._src.adaptation import host_rows, rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
@@ -61,7 +62,7 @@ class TransformInfo:
 
 
 @functools.partial(jax.jit, static_argnames="jacobian")
-def _solve(
+def solve_rows(
     starts: Array,
     stats: TransformStats,
     free: Array,
@@ -77,6 +78,25 @@ def _solve(
         return transform, (after - before) / stats.count
 
     return jax.vmap(one)(starts, stats, free)
+
+
+def _solve_on_host(
+    starts: Array,
+    stats: TransformStats,
+    free: Array,
+    prior: TransformStats,
+    matrices: Array | None,
+    updates: int,
+    jacobian: bool,
+) -> tuple[Array, Array]:
+    if matrices is not None:
+        return solve_rows(starts, stats, free, prior, matrices, updates, jacobian)
+    each = zip(starts, map(TransformStats, stats.count, stats.first, stats.second), free)
+    transforms, gains = zip(*(host_rows.solve(*problem, prior, updates, jacobian) for problem in each))
+    return np.array(transforms), np.array(gains)
+
+
+_solve = backend.twin(_solve_on_host)(solve_rows)
 
 
 def estimate(

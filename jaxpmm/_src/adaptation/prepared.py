@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.adaptation import cmllr
+from jaxpmm._src import backend
+from jaxpmm._src.adaptation import cmllr, host_rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import linear
@@ -37,14 +38,25 @@ def diagonal_stand_in(gaussians: Gaussians, scheme: str) -> Gaussians:
     return Gaussians(Diagonal(), gaussians.means, coefficients, basis, jnp.zeros_like(gaussians.groups))
 
 
+def _is_diagonal(gaussians: Gaussians) -> bool:
+    return isinstance(gaussians.family, Diagonal) and len(gaussians.basis) == 1
+
+
 def basis_matrices(gaussians: Gaussians) -> Array | None:
     """The matrices of all G bases, [G * n, d, d]; None for one diagonal basis."""
-    if isinstance(gaussians.family, Diagonal) and len(gaussians.basis) == 1:
+    if _is_diagonal(gaussians):
         return None
     return jnp.concatenate(jax.vmap(gaussians.family.matrices)(gaussians.basis))
 
 
-_expected_statistics = jax.jit(cmllr.expected_statistics)
+_expected_in_jax = jax.jit(cmllr.expected_statistics)
+
+
+def _expected_on_host(gaussians: Gaussians) -> TransformStats:
+    return (host_rows.expected_statistics if _is_diagonal(gaussians) else _expected_in_jax)(gaussians)
+
+
+_expected_statistics = backend.twin(_expected_on_host)(_expected_in_jax)
 
 
 class Prepared:
@@ -63,7 +75,7 @@ class Prepared:
 
     @functools.cached_property
     def model(self) -> linear.LinearModel:
-        return linear.linearise(self.mixtures)
+        return linear.model_of(self.mixtures)
 
     @functools.cached_property
     def matrices(self) -> Array | None:

@@ -18,8 +18,6 @@ from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.recogniser import Recogniser
 from jaxpmm._src.report import annotations, review, tables
 from jaxpmm._src.report import transcripts as formats
-from jaxpmm._src.runtime.config import load_config
-from jaxpmm._src.runtime.self_training import train_aligner
 
 _WORST_SHOWN = 10
 
@@ -86,6 +84,9 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: dict[str, str
     with contextlib.ExitStack() as stack:
         guessed: Lexicon = {}
         if recogniser is None:
+            from jaxpmm._src.runtime.config import load_config  # These import all of training.
+            from jaxpmm._src.runtime.self_training import train_aligner
+
             workdir = (
                 folder / "training" if folder else pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory()))
             )

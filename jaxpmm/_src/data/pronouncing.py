@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.data import ngram, spelling
-from jaxpmm._src.data.types import Lexicon
+from jaxpmm._src.data.types import Lexicon, NGram
 
 _ORDER, _ITERATIONS, _BEAM, _MOST_ENTRIES = 7, 8, 12, 60_000
 
@@ -60,13 +60,17 @@ def _paired(entries: list[tuple[str, tuple[str, ...]]]) -> list[list[tuple[str, 
     ]
 
 
+def learn(lexicon: Lexicon) -> NGram:
+    """The n-gram over a lexicon's pairs. Each is a letter and its phones, with spaces between."""
+    entries = [(spelling.fold(word), entry.phones) for word, own in lexicon.items() for entry in own]
+    words = [[" ".join(pair) for pair in word] for word in _paired(entries[:: 1 + len(entries) // _MOST_ENTRIES])]
+    return ngram.estimate_ngram(words, {pair for word in words for pair in word}, _ORDER)
+
+
 class Pronouncer:
     """Called on a word, it gives the likeliest phones: none if it knows none of the letters."""
 
-    def __init__(self, lexicon: Lexicon):
-        entries = [(spelling.fold(word), entry.phones) for word, own in lexicon.items() for entry in own]
-        words = [[" ".join(pair) for pair in word] for word in _paired(entries[:: 1 + len(entries) // _MOST_ENTRIES])]
-        lm = ngram.estimate_ngram(words, {pair for word in words for pair in word}, _ORDER)
+    def __init__(self, lm: NGram):
         self._tables, self._pairs = ngram.to_tables(lm), [pair.split(" ") for pair in lm.words]
         self._choices = collections.defaultdict(list)
         for number, pair in enumerate(self._pairs[2:], 2):

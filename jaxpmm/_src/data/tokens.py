@@ -2,16 +2,15 @@
 
 import functools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import num2words
 from absl import logging
 
-from jaxpmm._src.data import limits, spelling
+from jaxpmm._src.data import limits, pronouncing, spelling
 from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.pronouncing import Pronouncer
-from jaxpmm._src.data.types import Lexicon, Pronunciation
+from jaxpmm._src.data.types import Lexicon, NGram, Pronunciation
 from jaxpmm._src.errors import require_one_of
 
 LANGUAGES = tuple(sorted(num2words.CONVERTER_CLASSES))
@@ -93,18 +92,21 @@ def likely_language(speller: spelling.Speller) -> str:
     return best if known[best] >= 6 else ""
 
 
-def guessed(words: Iterable[str], lexicon: Lexicon, language: str = "") -> Lexicon:
+def guessed(
+    words: Iterable[str], lexicon: Lexicon, language: str = "", learn: Callable[[Lexicon], NGram] = pronouncing.learn
+) -> Lexicon:
     """Pronunciations for those of the words that the lexicon lacks. Those that get none are listed in a warning.
 
     Args:
       words: As `Token.word`.
       lexicon: What the pronunciations are learnt from.
       language: That of numbers in digits, as a code such as "en". By default the lexicon's number words tell it.
+      learn: `pronouncing.learn`, or something that remembers its result.
     """
     if language:
         require_one_of("the language", language, LANGUAGES)
     unknown, speller = sorted({word for word in words if word} - lexicon.keys()), spelling.Speller(lexicon)
-    pronouncer = functools.cache(lambda: Pronouncer(lexicon))
+    pronouncer = functools.cache(lambda: pronouncing.Pronouncer(learn(lexicon)))
     language = language or (likely_language(speller) if any(map(_NUMBER.fullmatch, unknown)) else "")
 
     def said(word: str) -> tuple[str, ...]:

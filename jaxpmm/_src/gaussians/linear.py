@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxpmm._src import backend
 from jaxpmm._src.arrays import STATIC, Array, bucket, einsum, padded, pytree, tiled
 from jaxpmm._src.gaussians import blocks
-from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.family import Family, along_axes
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
 _TILE = 512
@@ -93,6 +94,21 @@ def linearise(mixtures: Mixtures) -> LinearModel:
         mixtures.num_states,
         gaussians.basis.shape[0],
     )
+
+
+def _linearise_on_host(mixtures: Mixtures) -> LinearModel:
+    if type(mixtures.gaussians.family).project is not along_axes:
+        return linearise(mixtures)
+    mixtures = jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)), mixtures)
+    gaussians, live = mixtures.gaussians, np.isfinite(mixtures.log_weights)
+    pull = gaussians.coefficients * gaussians.means
+    constant = 0.5 * (np.log(gaussians.coefficients / (2 * math.pi)) - pull * gaussians.means).sum(1)
+    theta = np.column_stack([constant + np.where(live, mixtures.log_weights, 0), pull, -0.5 * gaussians.coefficients])
+    phi = Partial(expand, Static(gaussians.family), gaussians.basis)
+    return LinearModel(theta, live, mixtures.states, gaussians.groups, phi, mixtures.num_states, len(gaussians.basis))
+
+
+model_of = backend.twin(_linearise_on_host)(linearise)  # For mixtures that are not being traced.
 
 
 def after_one(rows: Array, group: Array) -> Array:

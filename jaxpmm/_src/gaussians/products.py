@@ -6,14 +6,17 @@ import numpy as np
 from jaxpmm._src.arrays import Array, einsum
 
 
+def _rotations(size: int) -> np.ndarray:
+    return (np.arange(size // 2 + 1)[:, None] + np.arange(size)) % size
+
+
 def packed(columns: Array) -> Array:
     """Every distinct entry of v v' for the columns of [D, T], as [(D // 2 + 1) D, T].
 
     By symmetry, half of the wrapped diagonals v[a] v[a + shift] are enough.
     """
-    size = len(columns)
     # Without the barrier XLA fuses the gather into the product, which then runs one element at a time.
-    shifted = jax.lax.optimization_barrier(columns[(np.arange(size // 2 + 1)[:, None] + np.arange(size)) % size])
+    shifted = jax.lax.optimization_barrier(columns[_rotations(len(columns))])
     return (shifted * columns).reshape(-1, columns.shape[1])
 
 
@@ -27,3 +30,9 @@ def positions(size: int) -> np.ndarray:
 def weighted_sum(weights: Array, vectors: Array) -> Array:
     """sum_t weights[t, i] v_t v_t' for weights [T, n] and vectors [T, D], as [n, D, D]."""
     return einsum("pt,ti->pi", packed(vectors.T), weights)[positions(vectors.shape[1])].transpose(2, 0, 1)
+
+
+def weighted_sum_on_host(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    columns = np.ascontiguousarray(vectors.T)
+    sums = np.concatenate([(columns[order] * columns) @ weights for order in _rotations(len(columns))])
+    return sums[positions(len(columns))].transpose(2, 0, 1)

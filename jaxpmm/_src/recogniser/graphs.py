@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from absl import logging
 
 from jaxpmm._src.data.types import NGram
@@ -27,7 +26,8 @@ class Graphs:
         self._loaded: dict[str, Graph] = {}
         self._rescoring: tuple[NGram, tuple[str, ...], LanguageRescorer] | None = None
 
-    def _kept(self, name: str, build: Callable[[], Any]) -> Any:
+    def kept(self, name: str, build: Callable[[], Any]) -> Any:
+        """The file of this name in the folder, which `build` makes if it is absent."""
         if self._folder and (self._folder / name).exists():
             return FORMAT.load(self._folder / name)
         value = build()
@@ -43,7 +43,7 @@ class Graphs:
         def build() -> Graph:
             start, dictionary = time.perf_counter(), system.dictionary
             name = f"grammar-{FORMAT.digest(self.key, dictionary)}.safetensors"
-            words = self._kept(name, lambda: grammar.grammar(dictionary, self.lm))
+            words = self.kept(name, lambda: grammar.grammar(dictionary, self.lm))
             graph = decoding_graph(words, system.tree, grammar.first_marker(dictionary))
             logging.info(
                 "graph: %d nodes, %d arcs, %.1f s", len(graph.label), len(graph.arcs), time.perf_counter() - start
@@ -52,8 +52,7 @@ class Graphs:
 
         name = self.name(system)
         if name not in self._loaded:
-            # NumPy asks for huge pages for its own arrays, and the search jumps all over a graph.
-            self._loaded[name] = Graph._make(map(np.array, self._kept(name, build)))
+            self._loaded[name] = self.kept(name, build)
         return self._loaded[name]
 
     def rescorer(self, language: NGram, words: tuple[str, ...]) -> LanguageRescorer:

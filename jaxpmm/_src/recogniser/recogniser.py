@@ -87,7 +87,7 @@ class Recogniser:
     Args:
       folder: `WORKDIR/SYSTEM`, or a copy of it.
       beam: The search beam, if not the system's own.
-      max_active: The cap on active states, if not the system's own.
+      max_active: The cap on active states, if not the system's own. Either also limits the passes that adapt.
       lexicon: A file of further words, or of other pronunciations for the system's own, in the system's phones.
     """
 
@@ -112,9 +112,7 @@ class Recogniser:
         changes: dict[str, Any] = {
             name: value for name, value in {"beam": beam, "max_active": max_active}.items() if value is not None
         }
-        branches = tuple(
-            b.replace(search=dataclasses.replace(b.search, **changes)) for b in branches_of(stored["model"])
-        )
+        branches = tuple(_with_width(branch, changes) for branch in branches_of(stored["model"]))
         lm = stored["lm"]
         if lexicon is not None:
             speller, own = Speller(branches[0].dictionary.words), branches[0].dictionary.index
@@ -271,13 +269,17 @@ class Recogniser:
         self, utterances: list[Utterance], conditioning: Conditioning | Path | None, language: str
     ) -> tuple[list[Transcript], Lexicon]:
         """The alignments, and the pronunciations that were guessed."""
-        from jaxpmm._src.data import tokens  # These two would slow the start of every decode.
+        from jaxpmm._src.data import pronouncing, tokens  # These would slow the start of every decode.
         from jaxpmm._src.recogniser import aligner
 
-        speller = Speller(self.vocabulary[2:])
+        def learn(lexicon: Lexicon) -> NGram:
+            name = f"spelling-{FORMAT.digest(dictionary)}.safetensors"
+            return self._graphs.kept(name, lambda: pronouncing.learn(lexicon))
+
+        dictionary, speller = self._system.dictionary, Speller(self.vocabulary[2:])
         texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
         unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}
-        guessed = tokens.guessed(unknown, self._system.dictionary.lexicon(), language) if unknown or language else {}
+        guessed = tokens.guessed(unknown, dictionary.lexicon(), language, learn) if unknown or language else {}
         system = self._system.with_words(guessed) if guessed else self._system
 
         def aligned(own: list[Utterance]) -> list[Transcript]:
@@ -293,6 +295,16 @@ class Recogniser:
     def vocabulary(self) -> tuple[str, ...]:
         """The words, after two that stand for no word and for garbage."""
         return self._system.dictionary.words
+
+
+def _with_width(system: System, width: dict[str, Any]) -> System:
+    """The system with these fields of its search, and with no wider a pass before the last."""
+    changes: dict[str, Any] = {"search": dataclasses.replace(system.search, **width)}
+    for name, part in (("adaptive", system.adaptive), ("adaptation", system.adaptation)):
+        if part:
+            narrower = {key: min(value, getattr(part.passes, key)) for key, value in width.items()}
+            changes[name] = part._replace(passes=dataclasses.replace(part.passes, **narrower))
+    return system.replace(**changes)
 
 
 @contextlib.contextmanager

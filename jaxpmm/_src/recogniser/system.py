@@ -19,7 +19,7 @@ from jaxpmm._src.decoding.dense import DenseModel
 from jaxpmm._src.decoding.scorer import HostModel, Scorer, with_stream
 from jaxpmm._src.decoding.spline_scorer import spline_scoring
 from jaxpmm._src.errors import require_one_of
-from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.linear import LinearModel, model_of
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm.tree import Tree
@@ -235,7 +235,7 @@ class System:
                 return speaker_transforms.adapted_model(mixtures, self.adaptation.tree, speaker.adaptation)
             mixtures = speaker_transforms.adapted_means(mixtures, self.adaptation.tree, speaker.adaptation)
         isotropic = self.trajectory is not None and self.trajectory.options.isotropic
-        model = scaled.varying_model(mixtures, self.scaled, isotropic=isotropic and self.scaled)
+        model = scaled.varying_model(mixtures, True, isotropic=isotropic) if self.scaled else model_of(mixtures)
         return model if self.weights is None else weights.weighted_model(model, mixtures, self.weights)
 
     def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008

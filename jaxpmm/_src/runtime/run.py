@@ -176,7 +176,7 @@ def _publish(
     context: Context, folder: pathlib.Path, model: Model, graphs: Sequence[str], hypotheses: dict[str, Any]
 ) -> None:
     """Makes `folder` a whole recogniser, and removes what an earlier model left there."""
-    for path in [*folder.glob("*.hyp"), *folder.glob("graph-*"), *folder.glob("grammar-*")]:
+    for path in [path for name in ("*.hyp", "graph-*", "grammar-*", "spelling-*") for path in folder.glob(name)]:
         path.unlink()
     FORMAT.save(folder / MODEL_FILE, {"model": model, "lm": context.corpus.lm})
     for name in graphs:
