@@ -22,14 +22,14 @@ _BY = flags.DEFINE_enum("by", "speaker", ["speaker", "utterance"], "What is resa
 Counts = dict[str, list[int]]  # Each speaker's errors and words.
 
 
-def counts(path: pathlib.Path, subset: str, by: str = "speaker") -> Counts:
-    """Of a system's folder, or of a record."""
+def counts(path: pathlib.Path, subset: str, by: str = "speaker", hypotheses: pathlib.Path | None = None) -> Counts:
+    """Of a record, or of a system's folder, in which other `hypotheses` may stand for its own."""
     if path.is_file():
         return json.loads(path.read_text())[subset]
     read, references = jaxpmm.io.read_transcripts, path.parent / "references"
     owners = read(references / f"{subset}.utt2spk")
     speakers = {key: words[0] if by == "speaker" else key for key, words in owners.items()}
-    score = jaxpmm.score(read(references / f"{subset}.txt"), read(path / f"{subset}.hyp"), speakers)
+    score = jaxpmm.score(read(references / f"{subset}.txt"), read(hypotheses or path / f"{subset}.hyp"), speakers)
     return {speaker: [own.errors, own.words] for speaker, own in sorted(score.by_speaker.items())}
 
 

@@ -20,7 +20,7 @@ _AUDIO = flags.DEFINE_string("audio", None, "A recording of about ten seconds.",
 _CALLS = flags.DEFINE_integer("calls", 5, "How many follow the first.")
 
 
-def _timed(name: str, words: list[str]) -> dict[str, object]:
+def _timed(name: str, words: list[object]) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as cache:
         first, *later = (measure.program(words, {"XDG_CACHE_HOME": cache}) for _ in range(1 + _CALLS.value))
     seconds = statistics.median(run.seconds for run in later)
@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> None:
     rows = [_timed("import jax", [sys.executable, "-c", "import jax"])]
     for model in arguments[1:]:
         for command in ("decode", "align"):
-            words = [sys.executable, "-m", "jaxpmm", command, f"--model={model}", _AUDIO.value]
+            words = measure.module("jaxpmm", command, _AUDIO.value, model=model)
             rows.append(_timed(f"{command} {pathlib.Path(model).name}", words))
     print(text_table(rows, {"first": ".1f", "later": ".2f", "gigabytes": ".1f"}), end="")
 

@@ -1,70 +1,69 @@
-"""The time of one ML iteration, and the peak memory, as copies of the training speech are added.
+"""The time and the peak memory of training on one copy of the speech, and on many. The copies are synthetic.
 
-    python -m experiments.scaling --root=LIBRISPEECH --workdir=DIR [--copies=10] [--system=hlda]
+    python -m experiments.scaling --root=LIBRISPEECH14 --workdir=DIR [--copies=10]
 
-It also times one SPAM coefficient update of the system's Gaussians. Trained stages in the work folder are reused.
+Each copy is the audio at another speed, and has speakers of its own. A process of its own makes their features, aligns
+them with `hlda`, and trains that model by SAT. The model keeps its size. Stages up to `hlda` in the work folder are
+reused, and a trial on the original speech fills the compilation cache.
 """
 
 import concurrent.futures
 import multiprocessing
 import pathlib
 import resource
+import shutil
 import tempfile
 import time
 
 from absl import app, flags
 
 from jaxpmm._src.cli import launch
+from jaxpmm._src.report.tables import text_table
 
 _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "A work folder.", required=True)
+_CONFIG = flags.DEFINE_string("config", "librispeech14_fast", "A config with the system `hlda`.")
 _COPIES = flags.DEFINE_integer("copies", 10, "Of the training speech.")
-_SYSTEM = flags.DEFINE_string("system", "hlda", "A speaker-independent system.")
 
 
-def _measure(root: str, workdir: str, name: str, copies: int) -> str:
-    """With no copies, times the SPAM update."""
+def _megabytes(folder: pathlib.Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
+def _train(name: str, root: str, cache: pathlib.Path, speeds: tuple[float, ...]) -> dict[str, float]:
+    """With no `speeds`, it trains `hlda` and compiles. What it adds to the cache for any others is removed again."""
     launch.prepare()
-    import jax
-
-    from jaxpmm import load_config, precision, steps
+    from jaxpmm import load_config, step, system
     from jaxpmm._src.runtime import config, run, stages
-    from jaxpmm._src.training.rows import rows_of
 
-    plan = config.plan_of(load_config("librispeech", {"corpus.root": root}))
-    experiment = run.Experiment(plan, run.context_of(plan, pathlib.Path(workdir, "cache")))
-    stage = [experiment.stages(system) for system in plan.lineage([name])][-1][-1]
-    with tempfile.TemporaryDirectory(dir=workdir) as folder:
-        system, data = stages.resumed(experiment.context, stage.folder.name, pathlib.Path(folder))
-        if not copies:
-            stats, mixtures = steps.statistics(system, data, full=True)[0], stage.system.mixtures
-            floor, owners = (
-                precision.variance_floor(stats),
-                {"states": mixtures.states, "num_states": mixtures.num_states},
-            )
-            gaussians = jax.device_get(precision.initialise(precision.SPAM(order=80), stats, floor, **owners))
-            start = time.perf_counter()
-            jax.block_until_ready(precision.update(gaussians, stats, floor))
-            seconds = time.perf_counter() - start
-            return f"One SPAM update of {len(gaussians.means)} Gaussians at order 80, compiled too: {seconds:.1f} s"
-        data = data.of([*data.items] * copies)
-        rows_of(system, data)
-        start = time.perf_counter()
-        data = steps.realigned(system, data)
-        aligning, times = time.perf_counter() - start, []
-        for _ in range(4):
-            start = time.perf_counter()
-            system, _ = steps.iterate(system, data)
-            times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    hours = data.num_frames / 360_000
-    return f"{hours:.1f} hours: alignment {aligning:.1f} s, iteration {min(times):.2f} s, peak {peak:.2f} GB"
+    start, settings = time.perf_counter(), load_config(name, {"corpus.root": root})
+    settings.copies = step("perturb", speeds=speeds or (1.0,))
+    settings.systems.scaled = system("hlda", "copies", "sat_refit")
+    plan = config.plan_of(settings)
+    experiment = run.Experiment(plan, run.context_of(plan, cache))
+    for parent in plan.lineage(["hlda"]):
+        experiment.stages(parent)
+    before, (aligned, adapted) = set(cache.iterdir()), experiment.stages("scaled")
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    with tempfile.TemporaryDirectory() as scratch:
+        data = stages.resumed(experiment.context, adapted.folder.name, pathlib.Path(scratch))[1]
+    hours, made = data.num_frames / 360_000, set(cache.iterdir()) - before
+    stored = sum(map(_megabytes, made - {aligned.folder, adapted.folder})) + _megabytes(adapted.folder / "alignments")
+    for folder in made if speeds else ():
+        shutil.rmtree(folder)
+    parts = {"features": experiment.context.feature_seconds, "aligning": aligned.seconds, "SAT": adapted.seconds}
+    return {"hours": hours, **parts, "seconds": seconds, "gigabytes": peak, "MB stored": stored}
 
 
 def main(_: list[str]) -> None:
-    for copies in (0, 1, _COPIES.value):  # The first also trains what is missing, which must not count toward a peak.
+    rows, cache = [], pathlib.Path(_WORKDIR.value, "cache")
+    for copies in (0, 1, _COPIES.value):
+        speeds = tuple(round(1.01 + 0.02 * (i - copies // 2), 2) for i in range(copies))  # None is the original's.
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(_measure, _ROOT.value, _WORKDIR.value, _SYSTEM.value, copies).result())
+            rows.append(pool.submit(_train, _CONFIG.value, _ROOT.value, cache, speeds).result())
+    one, many = rows[1:]
+    table = [{"": "one", **one}, {"": "many", **many}, {"": "ratio", **{key: many[key] / one[key] for key in one}}]
+    print(text_table(table, dict.fromkeys(one, ".2f")), end="")
 
 
 if __name__ == "__main__":

@@ -7,17 +7,20 @@
 # and a hyphen. Its words are in a .txt of the same stem, or in LibriSpeech's lists. The model size, the iteration, the
 # language-model weight and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices.
 # GOAL says which system then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to
-# that system's folder. GOAL=features stops once those are made.
+# that system's folder. GOAL=rescored_mmi rescores SAT's lattices of test, which is quicker than mmi. GOAL=features stops
+# once those are made. GOAL=widths decodes dev with SAT, into WORKDIR/width_*, at its stock width and at narrower ones.
 # The systems' folders and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
-# JOBS defaults to 2. Each stage prints its seconds, and a finished one is skipped.
+# JOBS defaults to 2, and UNADAPTED, the size of the model before SAT, to the first size.
+# Each stage prints its seconds, and a finished one is skipped.
 set -euo pipefail
 goal=${GOAL:-best}
-[[ $# -ge 2 && $goal =~ ^(features|sat|mmi|best)$ ]] || { sed -n '2,14s/^# \?//p' "$0" >&2; exit 2; }
+[[ $# -ge 2 && $goal =~ ^(features|widths|sat|mmi|rescored_mmi|best)$ ]] || { sed -n '2,16s/^# \?//p' "$0" >&2; exit 2; }
 corpus=$(realpath "$1") sizes=("${@:3}") jobs=${JOBS:-2}
 lm=$corpus/trigram.arpa.gz && [ -e "$lm" ] || lm=$corpus/lm.arpa.gz
 [ ${#sizes[@]} -gt 0 ] || sizes=(2500:15000 4200:40000)
+unadapted=${UNADAPTED:-${sizes[0]}}
 mkdir -p "$2"/{conf,done,references} && cd "$2"
 ln -sfn "$KALDI_S5/steps" "$KALDI_S5/utils" .
 echo 'export LC_ALL=C OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PATH=$PWD/utils:$PATH' > path.sh
@@ -82,7 +85,7 @@ tri() {
 
 lda_mllt() {
   steps/align_si.sh --nj "$jobs" data/train data/plain exp/tri exp/tri_ali
-  steps/train_lda_mllt.sh --splice-opts '--left-context=3 --right-context=3' "${sizes[0]%:*}" "${sizes[0]#*:}" \
+  steps/train_lda_mllt.sh --splice-opts '--left-context=3 --right-context=3' "${unadapted%:*}" "${unadapted#*:}" \
     data/train data/plain exp/tri_ali exp/lda_mllt
 }
 
@@ -121,6 +124,16 @@ fmmi() {
   steps/train_mmi_fmmi.sh --boost 0.1 data/train data/lang "exp/${sat}"_{ali,ubm,lattices,fmmi}
 }
 
+# at_once FUNCTION VALUE... calls the function on every value in parallel, and fails if any call does.
+at_once() {
+  local value started=()
+  for value in "${@:2}"; do
+    "$1" "$value" &
+    started+=($!)
+  done
+  for value in "${started[@]}"; do wait "$value"; done
+}
+
 # words FOLDER WEIGHT PENALTY writes the best paths of the lattices there.
 words() {
   lattice-scale --inv-acoustic-scale="$2" "ark:gunzip -c $1/lat.*.gz |" ark:- |
@@ -132,30 +145,40 @@ wer() { compute-wer --text --mode=all "ark:data/$1/text" ark:- | awk '/^%WER/ {p
 
 # tune FOLDER leaves "WER WEIGHT PENALTY" in FOLDER/tuned.
 tune() {
-  for weight in 9 11 13 15 17 19; do
-    for penalty in 0.0 0.5 1.0 1.5 2.0; do echo "$(words "$1" $weight $penalty | wer dev) $weight $penalty"; done
-  done | lowest > "$1/tuned"
+  local folder=$1
+  penalties() {
+    for penalty in 0.0 0.5 1.0 1.5 2.0; do echo "$(words "$folder" "$1" $penalty | wer dev) $1 $penalty"; done > "$folder/wer_$1"
+  }
+  at_once penalties 9 11 13 15 17 19
+  cat "$folder"/wer_{9,11,13,15,17,19} | lowest > "$folder/tuned"
 }
 
-# hypotheses SYSTEM SET writes the best paths under the weight and penalty that were chosen on dev.
+# hypotheses SYSTEM SET [LATTICES FOLDER] writes the best paths under the weight and penalty that were chosen on dev.
 hypotheses() {
   local weight penalty
   read -r _ weight penalty < "exp/$1/decode_dev/tuned"
-  mkdir -p "$1" && words "exp/$1/decode_$2" "$weight" "$penalty" > "$1/$2.hyp"
+  mkdir -p "${4:-$1}" && words "${3:-exp/$1/decode_$2}" "$weight" "$penalty" > "${4:-$1}/$2.hyp"
+}
+
+# rescore SYSTEM SET ITERATION FOLDER rescores the SAT model's lattices, on the frames in exp/SYSTEM/SET.ark.
+rescore() {
+  local model=exp/$1/$3 frames=ark:exp/$1/$2.ark base=exp/$sat/decode_$2 out=$4
+  if [[ $1 == *_fmmi ]]; then
+    frames="ark:gmm-gselect --n=2 $model.fmpe $frames ark:- | fmpe-apply-transform $model.fmpe $frames ark:- ark:- |"
+  fi
+  share() { gmm-rescore-lattice "$model.mdl" "ark:gunzip -c $base/lat.$1.gz |" "$frames" "ark:| gzip -c > $out/lat.$1.gz"; }
+  mkdir -p "$out"
+  at_once share $(seq "$(cat "$base/num_jobs")")
 }
 
 # Rescores the SAT model's lattices of dev with each iteration of exp/SYSTEM. Leaves "WER ITERATION" in its `chosen`,
 # and makes that iteration's lattices its `decode_dev`.
 choose_iteration() {
-  local model=exp/$1 base=exp/$sat/decode_dev
-  adapted dev "$base" > "$model/dev.ark"
+  local model=exp/$1
+  adapted dev "exp/$sat/decode_dev" > "$model/dev.ark"
   for iteration in "${@:2}"; do
-    local frames=ark:$model/dev.ark out=$model/rescore_$iteration
-    if [[ $1 == *_fmmi ]]; then
-      frames="ark:gmm-gselect --n=2 $model/$iteration.fmpe $frames ark:- | fmpe-apply-transform $model/$iteration.fmpe $frames ark:- ark:- |"
-    fi
-    mkdir -p "$out"
-    gmm-rescore-lattice "$model/$iteration.mdl" "ark:gunzip -c $base/lat.*.gz |" "$frames" "ark:| gzip -c > $out/lat.1.gz"
+    local out=$model/rescore_$iteration
+    rescore "$1" dev "$iteration" "$out"
     tune "$out"
     echo "$(cut -d' ' -f1 "$out/tuned") $iteration"
   done | lowest > "$model/chosen"
@@ -178,8 +201,25 @@ decode() {
     options=(--iter "$(cut -d' ' -f2 "exp/$1/chosen")" --transform-dir "exp/$sat/transforms_$2")
   fi
   "steps/$script.sh" --nj "$jobs" --skip-scoring true "${options[@]}" "exp/$sat/graph" "data/$2" "exp/$1/decode_$2"
-  if [ "$2" = dev ]; then tune "exp/$1/decode_dev"; fi
-  hypotheses "$1" "$2"
+  if [ "$2" != dev ]; then hypotheses "$1" "$2"; fi
+}
+
+tuning() {
+  tune "exp/$1/decode_dev"
+  hypotheses "$1" dev
+}
+
+# width BEAM ACTIVE LATTICE_BEAM FIRST_BEAM FIRST_ACTIVE
+width() {
+  steps/decode_fmllr.sh --nj "$jobs" --skip-scoring true --beam "$1" --max-active "$2" --lattice-beam "$3" \
+    --first-beam "$4" --first-max-active "$5" "exp/$sat/graph" data/dev "exp/$sat/width_$1_$2"
+  hypotheses "$sat" dev "exp/$sat/width_$1_$2" "width_$1_$2"
+}
+
+rescored_mmi() {
+  adapted test "exp/$sat/decode_test" > "exp/${sat}_mmi/test.ark"
+  rescore "${sat}_mmi" test "$(cut -d' ' -f2 "exp/${sat}_mmi/chosen")" "exp/${sat}_mmi/rescore_test"
+  hypotheses "${sat}_mmi" test "exp/${sat}_mmi/rescore_test" rescored_mmi
 }
 
 # ranking SYSTEM... prints "WER WEIGHT PENALTY SYSTEM" lines for dev.
@@ -193,8 +233,17 @@ for size in "${sizes[@]}"; do
   sat=sat_${size/:/_} systems+=("$sat")
   stage "$sat" sat "${size%:*}" "${size#*:}"
   stage "${sat}_dev" decode "$sat" dev
+  stage "${sat}_tuning" tuning "$sat"
 done
 read -r _ _ _ sat < <(ranking "${systems[@]}" | lowest)
+
+if [ "$goal" = widths ]; then
+  ln -sfn "$sat" width_13_7000 && echo "width_13_7000: $(cut -d' ' -f1 "done/${sat}_dev") s"
+  stage width_11_3000 width 11 3000 5 9 1000
+  stage width_10_1500 width 10 1500 4 8 600
+  stage width_9_700 width 9 700 4 7 400
+  exit 0
+fi
 
 if [ "$goal" != sat ]; then
   stage "${sat}_lattices" lattices
@@ -211,8 +260,8 @@ echo "dev WER, weight, penalty, system:"
 ranking "${systems[@]}"
 
 read -r _ _ _ chosen < <(ranking "${systems[@]}" | lowest)
-if [ "$goal" = mmi ]; then chosen=${sat}_mmi; fi
+case $goal in mmi) chosen=${sat}_mmi ;; rescored_mmi) chosen=$sat ;; esac
 if [ "$chosen" != "$sat" ]; then stage "${sat}_transforms" transforms test; fi
 stage "${chosen}_test" decode "$chosen" test
-ln -sfn "$chosen" "$goal"
-echo "$goal is $chosen: test WER $(wer test < "$goal/test.hyp" 2> /dev/null)"
+if [ "$goal" = rescored_mmi ]; then stage rescored_mmi rescored_mmi; else ln -sfn "$chosen" "$goal"; fi
+echo "$goal, from $chosen: test WER $(wer test < "$goal/test.hyp" 2> /dev/null)"

@@ -84,7 +84,7 @@ def _speakers_stats(
         unread[item.speaker] += item.length
 
     def add(speaker: str, stats: cmllr.CmllrStats) -> None:
-        totals[speaker] = totals[speaker] + stats if speaker in totals else stats
+        totals[speaker] = jax.tree.map(np.add, totals[speaker], stats) if speaker in totals else stats
 
     for chunk, found in zip(data.chunks, threads.imap(gather, data.chunks, ahead=1)):
         for (speaker, span), stats in zip(chunk.spans(), found):
@@ -113,7 +113,7 @@ def with_transforms(system: System, data: Data, report: Report, options: SatOpti
             found.append(cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))
         return found
 
-    solved = {}
+    solved: dict[str, tuple[np.ndarray, float, float, str]] = {}
     for totals in filter(None, _speakers_stats(data, gather)):
         current = np.array([data.transforms[name] for name in totals]) if data.transforms else None
         found, info = cmllr.estimate_cmllr(mixtures, list(totals.values()), options.transform, current)

@@ -1,0 +1,60 @@
+"""Work that is divided among chunks or threads gives what it would give whole."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jaxpmm
+from jaxpmm._src import threads
+from jaxpmm._src.adaptation.speakers import estimate_cmllr, gather_cmllr
+from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.precision import update
+from jaxpmm._src.precision.spam import SPAM
+from jaxpmm._src.steps import sat
+from jaxpmm._src.steps.report import Report
+from jaxpmm._src.training import alignment, chunks, ml, sharding
+
+pytestmark = pytest.mark.xdist_group("lab")
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_overlapped_items_keep_their_order_and_their_errors(monkeypatch, count):
+    monkeypatch.setattr(threads, "count", lambda: count)
+    assert list(threads.overlapped([0, None, (), 3])) == [0, None, (), 3]
+    items = threads.overlapped(1 / x for x in (1, 0))
+    assert next(items) == 1
+    with pytest.raises(ZeroDivisionError):
+        next(items)
+
+
+def test_a_speaker_in_several_chunks_gets_the_transform_of_all_their_frames(lab, tmp_path, monkeypatch):
+    system, data = lab.resumed("hlda", tmp_path)
+    monkeypatch.setattr(chunks, "CHUNK_FRAMES", data.num_frames // 23)
+    data = alignment.realigned(system, data.of(data.items))
+    options = sat.SatOptions(passes=sat.PassOptions(silence_weight=1.0))
+    found = sat.with_transforms(system, data, Report(), options)[0].transforms
+    speakers = np.repeat(*zip(*((item.speaker, item.length) for item in data.items)))
+    assert sum(len(list(chunk.spans())) for chunk in data.chunks) > len(found) == len(set(speakers))
+    frames = np.concatenate([system.frames(item.statics()) for item in data.items])
+    states = np.concatenate([data.alignments[chunk].states() for chunk in data.chunks])
+    for name, transform in found.items():
+        stats = gather_cmllr(system.mixtures, frames[speakers == name], Pairs.aligned(states[speakers == name]))
+        np.testing.assert_allclose(transform, estimate_cmllr(system.mixtures, [stats])[0][0], atol=2e-3)
+
+
+def test_an_update_in_three_threads_is_the_whole_one(lab, tmp_path, monkeypatch):
+    stats = ml.statistics(*lab.resumed("hlda", tmp_path), full=True)[0].take(np.arange(50))
+    floor = update.variance_floor(stats)
+    start = update.initialise(SPAM(order=14, iterations=1), stats, floor)
+    monkeypatch.setattr(threads, "count", lambda: 3)
+    divided = sharding.by_component(update.update, start, {"stats": stats}, False, floor=floor)
+    chex.assert_trees_all_close(divided, jax.device_get(update.update(start, stats, floor)), rtol=1e-2, atol=1e-3)
+    assert divided[1].gain > 0
+
+
+def test_a_narrow_search_narrows_the_passes_that_adapt(lab):
+    own = jaxpmm.Recogniser(lab.model("hlda_sat"))._system.adaptive.passes
+    system = jaxpmm.Recogniser(lab.model("hlda_sat"), beam=own.beam + 1, max_active=9)._system
+    assert (system.search.beam, system.search.max_active) == (own.beam + 1, 9)
+    assert (system.adaptive.passes.beam, system.adaptive.passes.max_active) == (own.beam, 9)
