@@ -51,12 +51,12 @@ def occupancy(joint):
 
 def test_states_keep_their_own_scores_across_runs_of_blocks():
     rng = np.random.default_rng(1)
-    states = np.repeat(np.arange(600, dtype=np.int32), rng.choice([1, 2, 4, 5], 600, p=[0.3, 0.3, 0.3, 0.1]))
+    states = np.repeat(np.arange(1200, dtype=np.int32), rng.choice([1, 2, 4, 5], 1200, p=[0.3, 0.3, 0.3, 0.1]))
     means, precisions = rng.uniform(0.5, 2, (2, len(states), D)).astype(np.float32)
     gaussians = Gaussians(Diagonal(), means, precisions, np.ones((1, D), np.float32), 0 * states)
-    model = linearise(Mixtures(gaussians, np.zeros(len(states), np.float32), states, 600))
+    model = linearise(Mixtures(gaussians, np.zeros(len(states), np.float32), states, 1200))
     densities = scipy.stats.norm.logpdf(FRAMES[:5, None], means, precisions**-0.5).sum(2)
-    expected = np.logaddexp.reduceat(densities, np.searchsorted(states, range(600)), 1)
+    expected = np.logaddexp.reduceat(densities, np.searchsorted(states, range(1200)), 1)
     np.testing.assert_allclose(all_scores(dense.DenseModel(model)(FRAMES[:5])), expected, atol=2e-4)
 
 

@@ -15,7 +15,9 @@ from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.linear import LinearModel
 
 _POWERS_OF_TWO = (0.001327647, 0.009675541, 0.05550713, 0.2402212, 0.6931472, 1.0)  # 2^x within ±0.5, to 3e-7.
-_RUN = 8  # On a CPU, a block is small enough for the cache, and one call takes so many if they are alike.
+_RUN = 16  # On a CPU, a block is small enough for the cache, and one call takes so many if they are alike.
+# Our threads fill the cores, each with a tile. By default XLA would divide every small loop among them again.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
 
 Block = tuple[np.ndarray, int, Array]  # Its states' places, their group, and their parameters [B, K, N, F + 1].
 
@@ -29,7 +31,6 @@ def _exp(x: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float32)
 
 
-@jax.jit
 def dense_kernel(parameters: Array, features: Array) -> Array:
     """Scores `features` [F, T] under B blocks of N states with K components, [B, K, N, F], as [B N, T]."""
 
@@ -40,6 +41,9 @@ def dense_kernel(parameters: Array, features: Array) -> Array:
         return peak + jnp.log(sum(_exp(score - peak) for score in scores))
 
     return jax.lax.map(block, parameters).reshape(-1, features.shape[1])
+
+
+_CPU_KERNEL, _DEVICE_KERNEL = jax.jit(dense_kernel, compiler_options=_CPU_OPTIONS), jax.jit(dense_kernel)
 
 
 @jax.jit
@@ -56,10 +60,11 @@ class DenseModel:
         self._sizes, self._groups = (self._table >= 0).sum(1), np.asarray(model.groups)[self._table[:, 0]]
         self._parameters = np.pad(np.asarray(model.parameters, np.float32), ((0, 1), (0, 1)))
         self._parameters[-1, -1], self._expand = -1e30, jax.device_put(model.expand)
+        self._size, self._kernel = (16, _CPU_KERNEL) if jax.default_backend() == "cpu" else (1024, _DEVICE_KERNEL)
 
     def _blocks(self, states: np.ndarray) -> list[Block]:
         """Those of some distinct states, which are known by their places among them."""
-        size, found = 32 if jax.default_backend() == "cpu" else 1024, []
+        size, found = self._size, []
         for group in np.unique(self._groups[states]).tolist():
             own = np.flatnonzero(self._groups[states] == group)
             own = own[np.argsort(-self._sizes[states[own]], kind="stable")]
@@ -80,7 +85,7 @@ class DenseModel:
 
         def one(tile: np.ndarray, out: np.ndarray) -> None:
             features = functools.cache(functools.partial(_features, self._expand, tile))
-            found = [dense_kernel(parameters, features(group)) for _, group, parameters in chosen]
+            found = [self._kernel(parameters, features(group)) for _, group, parameters in chosen]
             for (places, _, _), own in zip(chosen, found):
                 out[places] = np.asarray(own)[: len(places)]
 
