@@ -12,12 +12,15 @@ import os
 import pathlib
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
 
 from jaxpmm._src.errors import InputError, naming
+
+_COMING: dict[pathlib.Path, Future[np.ndarray]] = {}
 
 
 @contextlib.contextmanager
@@ -40,6 +43,21 @@ def write_bytes(path: pathlib.Path, data: bytes) -> None:
 
 def write_text(path: pathlib.Path, text: str) -> None:
     write_bytes(path, text.encode())
+
+
+def _read(path: pathlib.Path) -> np.ndarray:
+    return np.fromfile(path, np.uint8)  # NumPy asks for huge pages, which speed a search.
+
+
+@contextlib.contextmanager
+def reading_ahead(paths: Iterable[pathlib.Path]) -> Iterator[None]:
+    """Reads files in another thread, for the first `Format.load` of each within the block."""
+    with ThreadPoolExecutor(1) as reader:
+        _COMING.update({path: reader.submit(_read, path) for path in paths})
+        try:
+            yield
+        finally:
+            _COMING.clear()
 
 
 def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
@@ -180,6 +198,6 @@ class Format:
         if not path.is_file():
             raise InputError("no such file", path)
         try:
-            return self.loads(np.fromfile(path, np.uint8))  # NumPy asks for huge pages, which speed a search.
+            return self.loads(coming.result() if (coming := _COMING.pop(path, None)) else _read(path))
         except InputError as error:
             raise InputError(error.cause, path) from error

@@ -2,12 +2,14 @@
 
 import itertools
 
+import numpy as np
 import pytest
 
-from jaxpmm._src.data import tokens
+from jaxpmm._src.data import ngram, tokens
 from jaxpmm._src.data.pronouncing import Pronouncer, learn
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.types import Pronunciation
+from jaxpmm._src.graphs.dictionary import Dictionary
 
 
 def lexicon_of(entries):
@@ -24,6 +26,22 @@ def test_rules_of_context_are_learnt_from_a_synthetic_lexicon():
     pronouncer = Pronouncer(learn(lexicon_of({word: said(word) for i, word in enumerate(words) if i % 11})))
     assert [pronouncer(word) for word in words[::11]] == [said(word) for word in words[::11]]
     assert pronouncer("táto") == said("tato") and pronouncer("水") == ()
+
+
+def test_a_words_own_tables_guess_as_the_whole_model_does(monkeypatch):
+    rng = np.random.default_rng(0)
+    words = ["".join(rng.choice(list("abcdefghàá"), 5)) for _ in range(220)]  # à and b share a bit.
+    lm = learn(lexicon_of({word: rng.choice(list("PTK"), 4).tolist() for word in words[20:]}))
+    guesses, tables = list(map(Pronouncer(lm), words[:20])), ngram.to_tables(lm)
+    monkeypatch.setattr(Pronouncer, "_tables", lambda *_: tables)
+    assert guesses == list(map(Pronouncer(lm), words[:20])) and len(set(guesses)) > 5
+
+
+def test_a_dictionary_reads_as_the_lexicon_that_made_it():
+    lexicon = lexicon_of({"to": "TU", "a": "A"}) | {"the": (Pronunciation(("D", "A")), Pronunciation(("D", "I"), 0.5))}
+    found = Dictionary.of(lexicon).lexicon()
+    assert dict(found) == lexicon and len(found) == 3
+    assert not any(word in found for word in ("<eps>", "<garbage>", "too"))
 
 
 @pytest.mark.parametrize(

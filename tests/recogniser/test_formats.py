@@ -112,3 +112,17 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         partial.write_text("half")
         raise OSError(28, "No space left on device")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_a_file_that_was_read_ahead_serves_only_its_first_load(tmp_path):
+    used, unused, absent = (tmp_path / name for name in ("used", "unused", "absent"))
+    for path in used, unused:
+        FORMAT.save(path, "old")
+    with storage.reading_ahead([absent, unused, used]):
+        assert FORMAT.load(used) == "old"
+        for path in used, unused:
+            FORMAT.save(path, "new")
+        assert FORMAT.load(used) == "new"
+        with pytest.raises(jaxpmm.InputError, match="absent: no such file"):
+            FORMAT.load(absent)
+    assert FORMAT.load(unused) == "new"

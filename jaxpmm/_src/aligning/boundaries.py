@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.decoding.scorer import Scorer, score_pairs
@@ -53,9 +52,8 @@ def posteriors(places: np.ndarray, leaving: np.ndarray, entering: np.ndarray) ->
 def change(statics: np.ndarray, rate: float) -> np.ndarray:
     """How far the static features [T, d] move across each of the T + 1 boundaries between frames."""
     size = max(1, round(_CHANGE_SECONDS * rate))
-    means = scipy.ndimage.uniform_filter1d(
-        np.pad(statics, ((size, size), (0, 0)), "edge"), size, 0, origin=-(size // 2)
-    )
+    padded = np.pad(statics, ((size, size), (0, 0)), "edge")
+    means = np.lib.stride_tricks.sliding_window_view(padded, size, 0).mean(2)
     return np.linalg.norm(means[size : len(statics) + size + 1] - means[: len(statics) + 1], axis=1)
 
 

@@ -1,6 +1,9 @@
 """The commands. Each imports what it needs, so that `score` and `report` start without JAX."""
 
+import contextlib
+import itertools
 import json
+import os
 import pathlib
 import sys
 import tempfile
@@ -22,16 +25,27 @@ def sweep(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
     return training.sweep(options, overrides)
 
 
-def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
-    from jaxpmm._src.cli import transcribing
+def _reading_ahead(model: str | None, *patterns: str) -> contextlib.AbstractContextManager[None]:
+    """Reads a system's files while JAX is imported. Of each kind, it takes the two that were made first."""
+    from jaxpmm._src import storage
 
-    return transcribing.decode(options, inputs)
+    kinds = (pathlib.Path(model).glob(f"{pattern}.safetensors") for pattern in patterns) if model else ()
+    oldest = (sorted(filter(os.path.isfile, paths), key=os.path.getmtime)[:2] for paths in kinds)
+    return storage.reading_ahead(itertools.chain(*oldest))
+
+
+def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
+    with _reading_ahead(options.model, "model", "graph-*"):
+        from jaxpmm._src.cli import transcribing
+
+        return transcribing.decode(options, inputs)
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) -> int:
-    from jaxpmm._src.cli import aligning
+    with _reading_ahead(options.model, "model"):
+        from jaxpmm._src.cli import aligning
 
-    return aligning.align(options, inputs, overrides)
+        return aligning.align(options, inputs, overrides)
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:

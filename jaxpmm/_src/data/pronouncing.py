@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.data import ngram, spelling
-from jaxpmm._src.data.types import Lexicon, NGram
+from jaxpmm._src.data.types import LexiconView, NGram
 
 _ORDER, _ITERATIONS, _BEAM, _MOST_ENTRIES = 7, 8, 12, 60_000
 
@@ -60,21 +60,34 @@ def _paired(entries: list[tuple[str, tuple[str, ...]]]) -> list[list[tuple[str, 
     ]
 
 
-def learn(lexicon: Lexicon) -> NGram:
+def learn(lexicon: LexiconView) -> NGram:
     """The n-gram over a lexicon's pairs. Each is a letter and its phones, with spaces between."""
     entries = [(spelling.fold(word), entry.phones) for word, own in lexicon.items() for entry in own]
     words = [[" ".join(pair) for pair in word] for word in _paired(entries[:: 1 + len(entries) // _MOST_ENTRIES])]
     return ngram.estimate_ngram(words, {pair for word in words for pair in word}, _ORDER)
 
 
+def _bits(letters: str) -> int:
+    """A set of letters as a number. Some letters share a bit."""
+    return sum({1 << ord(letter) % 63 for letter in letters})
+
+
 class Pronouncer:
     """Called on a word, it gives the likeliest phones: none if it knows none of the letters."""
 
     def __init__(self, lm: NGram):
-        self._tables, self._pairs = ngram.to_tables(lm), [pair.split(" ") for pair in lm.words]
+        self._lm, self._pairs = lm, [pair.split(" ") for pair in lm.words]
         self._choices = collections.defaultdict(list)
         for number, pair in enumerate(self._pairs[2:], 2):
             self._choices[pair[0]].append(number)
+        bits = np.array([0, 0, *(_bits(pair[0]) for pair in self._pairs[2:])], np.int64)
+        self._letters = [np.bitwise_or.reduce(bits[grams.T]) for grams in lm.grams]
+
+    def _tables(self, letters: list[str]) -> list[ngram.Table]:
+        """Few n-grams can be spelt with one word's letters, and tables of them all would be slow to make."""
+        kept = [np.flatnonzero(own & ~_bits("".join(letters)) == 0) for own in self._letters]
+        fields = ([values[rows] for values, rows in zip(field, kept)] for field in self._lm[1:])
+        return ngram.to_tables(NGram(self._lm.words, *fields))
 
     def __call__(self, word: str) -> tuple[str, ...]:
         # A letter that the lexicon never has is said as its base letter, such as n for ñ, or else not at all.
@@ -82,12 +95,10 @@ class Pronouncer:
             x for c in spelling.fold(word) for x in (c if c in self._choices else unicodedata.normalize("NFD", c))
         ]
         beam: list[tuple[float, tuple[int, ...]]] = [(0.0, (0,))]
+        tables = self._tables(letters)
         for choices in [*(self._choices[x] for x in reversed(letters) if x in self._choices), [1]]:
             longer = ((score, (*path, choice)) for score, path in beam for choice in choices)
-            scored = (
-                (score + ngram.log_probability(self._tables, path[-len(self._tables) :]), path)
-                for score, path in longer
-            )
+            scored = ((score + ngram.log_probability(tables, path[-len(tables) :]), path) for score, path in longer)
             beam = heapq.nlargest(_BEAM, scored)
         found = (tuple(phone for number in reversed(path) for phone in self._pairs[number][1:]) for _, path in beam)
         return next(filter(None, found), ())

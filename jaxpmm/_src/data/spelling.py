@@ -1,9 +1,8 @@
 """Matches words to a lexicon across letter case, Unicode form and punctuation."""
 
-import collections
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 # Marks of sentence ends and pauses. They are not words: the models allow silence anywhere.
 NON_WORDS = frozenset({"<s>", "</s>", "<sil>", "!sil", "<eps>", "!enter", "!exit", "sent-start", "sent-end"})
@@ -20,7 +19,7 @@ def canonical(word: str) -> str:
 
 def fold(word: str) -> str:
     """The form that all spellings of a word share, whatever their case, width or ligatures."""
-    return canonical(unicodedata.normalize("NFKC", canonical(word)).casefold())
+    return word.lower() if word.isascii() else canonical(unicodedata.normalize("NFKC", canonical(word)).casefold())
 
 
 def is_tag(word: str) -> bool:
@@ -35,22 +34,26 @@ def strip_punctuation(word: str, keep: str = "") -> str:
     return tag if is_tag(tag) else word.strip("".join(marks))
 
 
+def _by_form(words: set[str], form: Callable[[str], str]) -> dict[str, str | None]:
+    """The word that has each form, or None if several do."""
+    found: dict[str, str | None] = {}
+    for key, word in zip(map(form, words), words):
+        found[key] = None if key in found else word
+    return found
+
+
 class Speller:
     """Finds a vocabulary's spelling of a word. The closest form wins, so `US` and `us` may both be words."""
 
     def __init__(self, vocabulary: Iterable[str]):
         self._words = set(vocabulary)
-        self._canonical, self._folded = collections.defaultdict(list), collections.defaultdict(list)
-        for word in self._words:
-            self._canonical[canonical(word)].append(word)
-            self._folded[fold(word)].append(word)
+        self._canonical, self._folded = (_by_form(self._words, form) for form in (canonical, fold))
 
     def find(self, word: str) -> str | None:
         """The one word that differs at most in case and Unicode form, if there is exactly one."""
         if word in self._words:
             return word
-        matches = self._canonical.get(canonical(word)) or self._folded.get(fold(word), [])
-        return matches[0] if len(matches) == 1 else None
+        return self._canonical.get(canonical(word), self._folded.get(fold(word)))
 
     def respell(self, words: Iterable[str]) -> tuple[str, ...]:
         """Respells a transcript. Words that the vocabulary lacks stay, less their punctuation."""

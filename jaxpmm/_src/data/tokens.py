@@ -10,7 +10,7 @@ from absl import logging
 
 from jaxpmm._src.data import limits, pronouncing, spelling
 from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.types import Lexicon, NGram, Pronunciation
+from jaxpmm._src.data.types import Lexicon, LexiconView, NGram, Pronunciation
 from jaxpmm._src.errors import require_one_of
 
 LANGUAGES = tuple(sorted(num2words.CONVERTER_CLASSES))
@@ -93,7 +93,10 @@ def likely_language(speller: spelling.Speller) -> str:
 
 
 def guessed(
-    words: Iterable[str], lexicon: Lexicon, language: str = "", learn: Callable[[Lexicon], NGram] = pronouncing.learn
+    words: Iterable[str],
+    lexicon: LexiconView,
+    language: str = "",
+    learn: Callable[[LexiconView], NGram] = pronouncing.learn,
 ) -> Lexicon:
     """Pronunciations for those of the words that the lexicon lacks. Those that get none are listed in a warning.
 

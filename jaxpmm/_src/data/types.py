@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Pronunciation(NamedTuple):
 
 
 Lexicon = dict[str, tuple[Pronunciation, ...]]
+LexiconView = Mapping[str, tuple[Pronunciation, ...]]
 
 
 class NGram(NamedTuple):

@@ -3,13 +3,13 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.types import Lexicon, Pronunciation
+from jaxpmm._src.data.types import Lexicon, LexiconView, Pronunciation
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
 from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
@@ -73,15 +73,9 @@ class Dictionary:
             short_pause,
         )
 
-    def lexicon(self) -> Lexicon:
+    def lexicon(self) -> LexiconView:
         """The inverse of `of`."""
-        entries = collections.defaultdict[str, tuple[Pronunciation, ...]](tuple)
-        names = [self.phones[phone] for phone in (self.units // KINDS).tolist()]
-        for word, start, end, chance in zip(
-            self.word.tolist(), self.offsets, self.offsets[1:], np.exp(self.log_probability)
-        ):
-            entries[self.words[word]] += (Pronunciation(tuple(names[start:end]), float(chance)),)
-        return {word: own for word, own in entries.items() if word != self.words[GARBAGE_WORD]}
+        return _Entries(self)
 
     def extended(self, lexicon: Lexicon) -> "Dictionary":
         """With new words at the end, and with these pronunciations for those of its own that they differ from."""
@@ -91,7 +85,7 @@ class Dictionary:
         }
         if not changed:
             return self
-        added, words = Dictionary.of(changed), (*self.words, *sorted(changed.keys() - known.keys()))
+        added, words = Dictionary.of(changed), (*self.words, *sorted(word for word in changed if word not in known))
         if strange := sorted(set(added.phones) - set(self.phones)):
             raise InputError(
                 f"the model has no phones {listing(strange)}; it has {listing(sorted(set(self.phones[2:])), 80)}"
@@ -218,3 +212,25 @@ class Dictionary:
             silence_after=self.silence_after[leader],
             log_factors=self.log_factors[leader],
         )
+
+
+class _Entries(LexiconView):
+    """A dictionary read as a lexicon. An entry is spelt out when it is asked for, since most callers want few."""
+
+    def __init__(self, dictionary: Dictionary):
+        self._dictionary = dictionary
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        own = self._dictionary
+        if (number := own.index[word]) == GARBAGE_WORD:
+            raise KeyError(word)
+        return tuple(
+            Pronunciation(tuple(own.phones[x // KINDS] for x in own.spelling(r)), float(np.exp(own.log_probability[r])))
+            for r in range(own.first[number], own.first[number + 1])
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._dictionary.words[GARBAGE_WORD + 1 :])
+
+    def __len__(self) -> int:
+        return len(self._dictionary.words) - GARBAGE_WORD - 1

@@ -21,7 +21,7 @@ from jaxpmm._src.data.lexicon import read_lexicon
 from jaxpmm._src.data.problems import listing
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.timed import Transcript
-from jaxpmm._src.data.types import Lexicon, NGram, Utterance
+from jaxpmm._src.data.types import Lexicon, LexiconView, NGram, Utterance
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
@@ -272,7 +272,7 @@ class Recogniser:
         from jaxpmm._src.data import pronouncing, tokens  # These would slow the start of every decode.
         from jaxpmm._src.recogniser import aligner
 
-        def learn(lexicon: Lexicon) -> NGram:
+        def learn(lexicon: LexiconView) -> NGram:
             name = f"spelling-{FORMAT.digest(dictionary)}.safetensors"
             return self._graphs.kept(name, lambda: pronouncing.learn(lexicon))
 
