@@ -20,7 +20,8 @@ import safetensors.numpy
 
 from jaxpmm._src.errors import InputError, naming
 
-_COMING: dict[pathlib.Path, Future[np.ndarray]] = {}
+_Parts = tuple[dict[str, str], dict[str, np.ndarray], str]  # A file's metadata, its arrays, and their checksum.
+_COMING: dict[pathlib.Path, Future[_Parts]] = {}
 
 
 @contextlib.contextmanager
@@ -45,8 +46,28 @@ def write_text(path: pathlib.Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def _read(path: pathlib.Path) -> np.ndarray:
-    return np.fromfile(path, np.uint8)  # NumPy asks for huge pages, which speed a search.
+def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
+    total = zlib.crc32(structure.encode())
+    for name in sorted(arrays):
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
+    return str(total)
+
+
+def _parts(data: np.ndarray) -> _Parts:
+    """The arrays are views of a file's bytes. The library's copies would slow every start."""
+    start = 8 + int.from_bytes(data[:8].tobytes(), "little")
+    header, body = json.loads(data[8:start].tobytes()), data[start:]
+    metadata, arrays = header.pop("__metadata__"), {}
+    for name, entry in header.items():
+        kind = "?" if entry["dtype"] == "BOOL" else f"<{entry['dtype'][:1].lower()}{int(entry['dtype'][1:]) // 8}"
+        arrays[name] = body[slice(*entry["data_offsets"])].view(kind).reshape(entry["shape"])
+    if sum(array.nbytes for array in arrays.values()) != len(body):
+        raise ValueError("its size does not match")
+    return metadata, arrays, _checksum(metadata.get("structure", ""), arrays)
+
+
+def _read(path: pathlib.Path) -> _Parts:
+    return _parts(np.fromfile(path, np.uint8))  # NumPy asks for huge pages, which speed a search.
 
 
 @contextlib.contextmanager
@@ -58,26 +79,6 @@ def reading_ahead(paths: Iterable[pathlib.Path]) -> Iterator[None]:
             yield
         finally:
             _COMING.clear()
-
-
-def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
-    total = zlib.crc32(structure.encode())
-    for name in sorted(arrays):
-        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
-    return str(total)
-
-
-def _parts(data: np.ndarray) -> tuple[dict[str, str], dict[str, np.ndarray]]:
-    """The metadata of a file's bytes, and views of its arrays. The library's copies would slow every start."""
-    start = 8 + int.from_bytes(data[:8].tobytes(), "little")
-    header, body = json.loads(data[8:start].tobytes()), data[start:]
-    metadata, arrays = header.pop("__metadata__"), {}
-    for name, entry in header.items():
-        kind = "?" if entry["dtype"] == "BOOL" else f"<{entry['dtype'][:1].lower()}{int(entry['dtype'][1:]) // 8}"
-        arrays[name] = body[slice(*entry["data_offsets"])].view(kind).reshape(entry["shape"])
-    if sum(array.nbytes for array in arrays.values()) != len(body):
-        raise ValueError("its size does not match")
-    return metadata, arrays
 
 
 def _plain(values: Iterable[Any]) -> bool:
@@ -175,15 +176,17 @@ class Format:
         metadata = {"jaxpmm": str(self.version), "structure": structure, "crc32": _checksum(structure, arrays)}
         return safetensors.numpy.save(arrays, metadata)
 
-    def loads(self, data: bytes | np.ndarray) -> Any:
-        """The result shares the memory of an array of bytes."""
+    def loads(self, data: bytes) -> Any:
+        return self._value(lambda: _parts(np.frombuffer(data, np.uint8).copy()))
+
+    def _value(self, read: Callable[[], _Parts]) -> Any:
         try:
-            metadata, arrays = _parts(np.frombuffer(data, np.uint8).copy() if isinstance(data, bytes) else data)
+            metadata, arrays, checksum = read()
             if int(metadata["jaxpmm"]) > self.version:
                 raise InputError(
                     f"has format {metadata['jaxpmm']}, but this jaxpmm reads up to {self.version}; upgrade jaxpmm"
                 )
-            if _checksum(metadata["structure"], arrays) != metadata["crc32"]:
+            if checksum != metadata["crc32"]:
                 raise ValueError("its checksum does not match")
             return self._restore(json.loads(metadata["structure"]), arrays)
         except InputError:
@@ -198,6 +201,6 @@ class Format:
         if not path.is_file():
             raise InputError("no such file", path)
         try:
-            return self.loads(coming.result() if (coming := _COMING.pop(path, None)) else _read(path))
+            return self._value(coming.result if (coming := _COMING.pop(path, None)) else lambda: _read(path))
         except InputError as error:
             raise InputError(error.cause, path) from error

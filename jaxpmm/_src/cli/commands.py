@@ -10,6 +10,8 @@ import tempfile
 
 from absl import flags
 
+from jaxpmm._src.cli import launch
+
 Overrides = dict[str, str]
 
 
@@ -36,15 +38,15 @@ def _reading_ahead(model: str | None, *patterns: str) -> contextlib.AbstractCont
 
 def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
     with _reading_ahead(options.model, "model", "graph-*"):
-        from jaxpmm._src.cli import transcribing
-
+        with launch.importing():
+            from jaxpmm._src.cli import transcribing
         return transcribing.decode(options, inputs)
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) -> int:
     with _reading_ahead(options.model, "model"):
-        from jaxpmm._src.cli import aligning
-
+        with launch.importing():
+            from jaxpmm._src.cli import aligning
         return aligning.align(options, inputs, overrides)
 
 

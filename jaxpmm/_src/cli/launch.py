@@ -9,6 +9,7 @@ import logging
 import os
 import pathlib
 import sys
+from collections.abc import Iterator
 
 from absl import logging as absl_logging
 
@@ -53,3 +54,14 @@ def prepare() -> None:
     absl_logging.set_verbosity(absl_logging.INFO)
     logger.setLevel(logging.INFO)
     logging.getLogger().setLevel(logging.WARNING)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Hides from the collector all that is made within the block, which will last anyway."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
