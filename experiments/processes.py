@@ -48,7 +48,7 @@ def _forked(source: pathlib.Path, target: pathlib.Path, *without: str) -> pathli
 
 
 def _row(name: str, workdir: pathlib.Path, runs: list[measure.Running], first: pathlib.Path) -> dict[str, object]:
-    """`difference` is the largest between the means of this run's model and of the `first` run's."""
+    """`difference` is the largest from the `first` run's means. They are sorted: a tie may renumber a tree's states."""
     done = [run.finished() for run in runs]
     systems = json.loads((workdir / "results.json").read_text())["systems"]
     own, other = (FORMAT.load(x / _SYSTEM / MODEL_FILE)["model"].mixtures.gaussians.means for x in (workdir, first))
@@ -61,7 +61,7 @@ def _row(name: str, workdir: pathlib.Path, runs: list[measure.Running], first: p
         "gigabytes": max(run.peak_gigabytes for run in done),
         "criterion": systems[_SYSTEM]["criterion"][-1],
         "WER": systems[_SYSTEM]["sets"]["dev"]["wer"],
-        "difference": float(np.abs(own - other).max()) if own.shape == other.shape else np.inf,
+        "difference": float(np.abs(np.sort(own, 0) - np.sort(other, 0)).max()) if own.shape == other.shape else np.inf,
     }
 
 
