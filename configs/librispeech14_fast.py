@@ -1,4 +1,4 @@
-"""The 14 hours of LibriSpeech, set to beat Kaldi's recipes in the least time. docs/speed.md has the races.
+"""The 14 hours of LibriSpeech, set on `dev` to match Kaldi's recipes quickly. docs/speed.md has the races.
 
     jaxpmm run --config=librispeech14_fast --config.corpus.root=DIR --workdir=work/fast --systems=hlda_sat
 

@@ -23,6 +23,8 @@ _CALLS = flags.DEFINE_integer("calls", 9, "How many follow the first.")
 
 def main(arguments: list[str]) -> None:
     works: dict[str, list[object]] = {"import jax": [sys.executable, "-c", "import jax"]}
+    if len({pathlib.Path(model).name for model in arguments[1:]}) < len(arguments[1:]):
+        raise app.UsageError("the systems' folders name the rows, so no two may share a name")
     for model, command in itertools.product(arguments[1:], ("decode", "align")):
         works[f"{command} {pathlib.Path(model).name}"] = measure.module("jaxpmm", command, _AUDIO.value, model=model)
     with tempfile.TemporaryDirectory() as caches:

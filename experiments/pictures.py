@@ -17,7 +17,8 @@ from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm._src.precision.statistics import covariances
 from jaxpmm._src.recogniser import finders, passes
-from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.varying import splines as spline_model
 

@@ -15,9 +15,11 @@ import tempfile
 
 import numpy as np
 from absl import app, flags
+from scipy.spatial import KDTree
 
 from experiments import measure
-from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.report.tables import text_table
 
 _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
@@ -48,7 +50,7 @@ def _forked(source: pathlib.Path, target: pathlib.Path, *without: str) -> pathli
 
 
 def _row(name: str, workdir: pathlib.Path, runs: list[measure.Running], first: pathlib.Path) -> dict[str, object]:
-    """`difference` is the largest from the `first` run's means. They are sorted: a tie may renumber a tree's states."""
+    """`difference` is the largest from a mean to the nearest of the `first` run's: a tie may renumber states."""
     done = [run.finished() for run in runs]
     systems = json.loads((workdir / "results.json").read_text())["systems"]
     own, other = (FORMAT.load(x / _SYSTEM / MODEL_FILE)["model"].mixtures.gaussians.means for x in (workdir, first))
@@ -61,7 +63,7 @@ def _row(name: str, workdir: pathlib.Path, runs: list[measure.Running], first: p
         "gigabytes": max(run.peak_gigabytes for run in done),
         "criterion": systems[_SYSTEM]["criterion"][-1],
         "WER": systems[_SYSTEM]["sets"]["dev"]["wer"],
-        "difference": float(np.abs(np.sort(own, 0) - np.sort(other, 0)).max()) if own.shape == other.shape else np.inf,
+        "difference": KDTree(other).query(own, p=np.inf)[0].max() if own.shape == other.shape else np.inf,
     }
 
 

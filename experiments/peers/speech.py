@@ -42,7 +42,8 @@ def _problem(model: str, speech: str) -> tuple[Any, Any, list[np.ndarray], Calla
     from jaxpmm._src.data.inputs import read_inputs
     from jaxpmm._src.decoding import scorer
     from jaxpmm._src.recogniser import passes
-    from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+    from jaxpmm._src.recogniser.files import MODEL_FILE
+    from jaxpmm._src.recogniser.formats import FORMAT
     from jaxpmm._src.recogniser.graphs import Graphs
     from jaxpmm._src.recogniser.system import Speaker
     from jaxpmm._src.scoring import scoring

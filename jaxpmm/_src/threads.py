@@ -39,17 +39,26 @@ def single_blas(function: Callable[_Arguments, _Out]) -> Callable[_Arguments, _O
     return limited
 
 
+def _serial() -> bool:
+    """A worker that waited for other workers could wait for ever."""
+    return count() == 1 or threading.current_thread().name.startswith(_PREFIX)
+
+
 def overlapped(items: Iterable[_Out]) -> Iterator[_Out]:
-    """Makes each item in another thread while the one before is in use, so that serial work leaves no core idle."""
-    if count() == 1:
+    """Makes each item in another thread while the one before is in use, so that serial work leaves no core idle.
+
+    Both threads may call `imap`.
+    """
+    if _serial():
         yield from items
         return
     source = ((item,) for item in items)
-    with ThreadPoolExecutor(1, _PREFIX) as helper:
-        coming = helper.submit(next, source, None)
-        while made := coming.result():
+    made = next(source, None)
+    with ThreadPoolExecutor(1) as helper:
+        while made:
             coming = helper.submit(next, source, None)
             yield made[0]
+            made = coming.result()
 
 
 def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) -> Iterator[_Out]:
@@ -57,7 +66,7 @@ def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) 
 
     At most `ahead` results for each thread wait in memory. A call from within a worker runs serially.
     """
-    if count() == 1 or threading.current_thread().name.startswith(_PREFIX):
+    if _serial():
         yield from map(function, items)
         return
     pending: collections.deque[Future[_Out]] = collections.deque()

@@ -52,8 +52,9 @@ def test_a_number_is_said_in_the_lexicons_language(written, spoken):
     words = "zero one two three four five six seven eight nine forty nineteen oh thousand hundred third and"
     lexicon = lexicon_of({word: [word] for word in words.split()})
     (token,) = tokens.tokenise([f"{written}."], Speller(lexicon))
-    assert tuple(spoken.split()) in [entry.phones for entry in tokens.guessed([token.word], lexicon)[token.word]]
+    entries = tokens.guessed([token.word], lexicon, Speller(lexicon))[token.word]
+    assert tuple(spoken.split()) in [entry.phones for entry in entries]
 
 
 def test_a_number_of_no_known_language_gets_no_guess():
-    assert not tokens.guessed(["42"], lexicon_of({"ata": "ata"}))
+    assert not tokens.guessed(["42"], lexicon_of({"ata": "ata"}), Speller(["ata"]))

@@ -13,7 +13,8 @@ import safetensors.numpy
 import jaxpmm
 from jaxpmm._src import storage
 from jaxpmm._src.graphs.graph import ARC
-from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.runtime import workspace
 from jaxpmm._src.runtime.stages import Stage
 from jaxpmm._src.scoring.scoring import score_files

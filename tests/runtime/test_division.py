@@ -1,5 +1,7 @@
 """Work that is divided among chunks or threads gives what it would give whole."""
 
+import pickle
+
 import chex
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from jaxpmm._src.adaptation.speakers import estimate_cmllr, gather_cmllr
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.spam import SPAM
+from jaxpmm._src.recogniser import batches
 from jaxpmm._src.steps import sat
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment, chunks, ml, sharding
@@ -26,6 +29,30 @@ def test_overlapped_items_keep_their_order_and_their_errors(monkeypatch, count):
     assert next(items) == 1
     with pytest.raises(ZeroDivisionError):
         next(items)
+
+
+def test_maps_and_overlaps_nest_without_waiting_on_each_other(monkeypatch):
+    monkeypatch.setattr(threads, "count", lambda: 2)
+
+    def sums(size):
+        return list(threads.overlapped(sum(threads.imap(abs, range(n))) for n in range(size)))
+
+    assert sums(5) == [0, 0, 1, 3, 6]
+    assert list(threads.imap(sums, [5] * 64)) == [[0, 0, 1, 3, 6]] * 64
+
+
+def test_speakers_in_overlapping_batches_are_decoded_as_in_one(lab, monkeypatch):
+    whole = jaxpmm.Recogniser(lab.model("hlda_sat")).decode(lab.root / "test")
+    monkeypatch.setattr(batches, "_UTTERANCES", 1)
+    monkeypatch.setattr(threads, "count", lambda: 2)
+    assert len({transcript.speaker for transcript in whole}) > 1
+    assert jaxpmm.Recogniser(lab.model("hlda_sat")).decode(lab.root / "test") == whole
+
+
+def test_a_recogniser_can_be_sent_to_another_process(lab):
+    recogniser = jaxpmm.Recogniser(lab.model("hlda_sat"))
+    found = recogniser.decode(lab.speaker)
+    assert pickle.loads(pickle.dumps(recogniser)).decode(lab.speaker) == found
 
 
 def test_a_speaker_in_several_chunks_gets_the_transform_of_all_their_frames(lab, tmp_path, monkeypatch):

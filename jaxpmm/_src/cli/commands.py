@@ -1,9 +1,7 @@
 """The commands. Each imports what it needs, so that `score` and `report` start without JAX."""
 
 import contextlib
-import itertools
 import json
-import os
 import pathlib
 import sys
 import tempfile
@@ -11,6 +9,7 @@ import tempfile
 from absl import flags
 
 from jaxpmm._src.cli import launch
+from jaxpmm._src.recogniser import files
 
 Overrides = dict[str, str]
 
@@ -27,24 +26,25 @@ def sweep(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
     return training.sweep(options, overrides)
 
 
-def _reading_ahead(model: str | None, *patterns: str) -> contextlib.AbstractContextManager[None]:
-    """Reads a system's files while JAX is imported. Of each kind, it takes the two that were made first."""
+def _reading_ahead(model: str | None, graphs: bool) -> contextlib.AbstractContextManager[None]:
+    """Reads a system's model, and its own `graphs` if they will be searched, while JAX is imported."""
     from jaxpmm._src import storage
 
-    kinds = (pathlib.Path(model).glob(f"{pattern}.safetensors") for pattern in patterns) if model else ()
-    oldest = (sorted(filter(os.path.isfile, paths), key=os.path.getmtime)[:2] for paths in kinds)
-    return storage.reading_ahead(itertools.chain(*oldest))
+    if not model:
+        return contextlib.nullcontext()
+    folder = pathlib.Path(model)
+    return storage.reading_ahead([folder / files.MODEL_FILE, *(files.own_graphs(folder) if graphs else ())])
 
 
 def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
-    with _reading_ahead(options.model, "model", "graph-*"):
+    with _reading_ahead(options.model, graphs=not options.lexicon):
         with launch.importing():
             from jaxpmm._src.cli import transcribing
         return transcribing.decode(options, inputs)
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) -> int:
-    with _reading_ahead(options.model, "model"):
+    with _reading_ahead(options.model, graphs=False):
         with launch.importing():
             from jaxpmm._src.cli import aligning
         return aligning.align(options, inputs, overrides)

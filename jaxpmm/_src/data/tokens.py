@@ -95,6 +95,7 @@ def likely_language(speller: spelling.Speller) -> str:
 def guessed(
     words: Iterable[str],
     lexicon: LexiconView,
+    speller: spelling.Speller,
     language: str = "",
     learn: Callable[[LexiconView], NGram] = pronouncing.learn,
 ) -> Lexicon:
@@ -103,12 +104,13 @@ def guessed(
     Args:
       words: As `Token.word`.
       lexicon: What the pronunciations are learnt from.
+      speller: Of the lexicon's words.
       language: That of numbers in digits, as a code such as "en". By default the lexicon's number words tell it.
       learn: `pronouncing.learn`, or something that remembers its result.
     """
     if language:
         require_one_of("the language", language, LANGUAGES)
-    unknown, speller = sorted({word for word in words if word} - lexicon.keys()), spelling.Speller(lexicon)
+    unknown = sorted({word for word in words if word and word not in lexicon})
     pronouncer = functools.cache(lambda: pronouncing.Pronouncer(learn(lexicon)))
     language = language or (likely_language(speller) if any(map(_NUMBER.fullmatch, unknown)) else "")
 

@@ -1,5 +1,6 @@
 """Cuts long runs of digital silence out of audio. They hold no speech, but would wreck its normalisation."""
 
+import bisect
 import itertools
 from typing import NamedTuple
 
@@ -17,10 +18,10 @@ class Clock(NamedTuple):
 
     def span(self, start: float, end: float, whole: bool = False) -> tuple[float, float]:
         """A stretch in the recording's own time. Unless wanted `whole`, one across a join keeps its longest side."""
-        if not whole:
+        if self.joins and not whole:
             edges = [start, *(join for join in self.joins if start < join < end), end]
             start, end = max(itertools.pairwise(edges), key=lambda side: side[1] - side[0])
-        early, late = np.searchsorted(self.joins, start, "right"), np.searchsorted(self.joins, end)
+        early, late = bisect.bisect_right(self.joins, start), bisect.bisect_left(self.joins, end)
         return start + sum(self.seconds[:early]), end + sum(self.seconds[: max(early, late)])
 
 

@@ -220,10 +220,13 @@ class _Entries(LexiconView):
     def __init__(self, dictionary: Dictionary):
         self._dictionary = dictionary
 
+    def __contains__(self, word: object) -> bool:
+        return word in self._dictionary.index and word != self._dictionary.words[GARBAGE_WORD]
+
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
-        own = self._dictionary
-        if (number := own.index[word]) == GARBAGE_WORD:
+        if word not in self:
             raise KeyError(word)
+        own, number = self._dictionary, self._dictionary.index[word]
         return tuple(
             Pronunciation(tuple(own.phones[x // KINDS] for x in own.spelling(r)), float(np.exp(own.log_probability[r])))
             for r in range(own.first[number], own.first[number + 1])

@@ -41,8 +41,6 @@ from jaxpmm._src.varying.stream import Stream
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
 from jaxpmm._src.varying.weights import VaryingWeights
 
-MODEL_FILE = "model.safetensors"
-
 FORMAT = storage.Format(
     version=1,
     records={

@@ -2,6 +2,7 @@
 
 import contextlib
 import pathlib
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,11 @@ from jaxpmm._src.graphs import grammar
 from jaxpmm._src.graphs.decoding_graph import decoding_graph
 from jaxpmm._src.graphs.graph import Graph
 from jaxpmm._src.lattices.rescore_language import LanguageRescorer
+from jaxpmm._src.recogniser.files import graph_file
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
+
+_MAKING = threading.Lock()  # Two batches may ask at once. As an attribute, it would stop a `Recogniser` being pickled.
 
 
 class Graphs:
@@ -37,7 +41,7 @@ class Graphs:
         return value
 
     def name(self, system: System) -> str:
-        return f"graph-{FORMAT.digest(self.key, system.dictionary, system.tree)}.safetensors"
+        return graph_file(FORMAT.digest(self.key, system.dictionary, system.tree))
 
     def __call__(self, system: System) -> Graph:
         def build() -> Graph:
@@ -51,15 +55,17 @@ class Graphs:
             return graph
 
         name = self.name(system)
-        if name not in self._loaded:
-            self._loaded[name] = self.kept(name, build)
-        return self._loaded[name]
+        with _MAKING:
+            if name not in self._loaded:
+                self._loaded[name] = self.kept(name, build)
+            return self._loaded[name]
 
     def rescorer(self, language: NGram, words: tuple[str, ...]) -> LanguageRescorer:
         """What puts another model in the place of this one. The latest is kept, since a large one is slow to make."""
-        if not self._rescoring or self._rescoring[0] is not language or self._rescoring[1] != words:
-            self._rescoring = language, words, LanguageRescorer(words, self.lm, language)
-        return self._rescoring[2]
+        with _MAKING:
+            if not self._rescoring or self._rescoring[0] is not language or self._rescoring[1] != words:
+                self._rescoring = language, words, LanguageRescorer(words, self.lm, language)
+            return self._rescoring[2]
 
     def release(self) -> None:
         """Frees the graphs in memory."""

@@ -27,8 +27,9 @@ from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
+from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.finders import Hypothesis
-from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning, Voice
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import Combination, Speaker, System, branches_of, with_branches
@@ -212,9 +213,11 @@ class Recogniser:
         if lm:
             language = self._system.with_language(lm).language
             model = with_branches(model, [branch.replace(language=language) for branch in branches_of(model)])
+        voices = {name: voice for name, (voice, _) in known.items()}
+        saved = {name: speaker for name, (_, speaker) in known.items()}
+        ready = ((own, self._adapted(own, saved)) for own in self._batches(utterances, conditioning, voices, False))
         done = []
-        for batch in self._batches(utterances, conditioning, {name: pair[0] for name, pair in known.items()}, False):
-            adapted = self._adapted(batch, {name: pair[1] for name, pair in known.items()})
+        for batch, adapted in threads.overlapped(ready):
             found = outputs.search(model, batch.speech, finders.decoding(self._graphs), adapted)
             done += self._transcripts(batch, found)
             for i, utterance in enumerate(batch.utterances if on_lattice else ()):
@@ -279,7 +282,7 @@ class Recogniser:
         dictionary, speller = self._system.dictionary, Speller(self.vocabulary[2:])
         texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
         unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}
-        guessed = tokens.guessed(unknown, dictionary.lexicon(), language, learn) if unknown or language else {}
+        guessed = tokens.guessed(unknown, dictionary.lexicon(), speller, language, learn) if unknown or language else {}
         system = self._system.with_words(guessed) if guessed else self._system
 
         def aligned(own: list[Utterance]) -> list[Transcript]:

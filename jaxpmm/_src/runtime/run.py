@@ -18,7 +18,8 @@ from jaxpmm._src.data.corpus import load_corpus
 from jaxpmm._src.data.types import Corpus
 from jaxpmm._src.errors import InputError, nearest
 from jaxpmm._src.precision import registry
-from jaxpmm._src.recogniser.formats import FORMAT, MODEL_FILE
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Combination, Model, System, branches_of
 from jaxpmm._src.runtime import decodes, evaluation, extraction, fingerprint, long_recordings, stages, workspace

@@ -35,7 +35,7 @@ def train_aligner(
         if sum(word not in lexicon for word in words) > plan.corpus.max_unknown * len(words):
             checks.check_vocabulary({"train": train}, lexicon, plan.corpus.max_unknown, lexicon_path, problems)
         train, sample_rate = checks.check_recordings({"train": train}, lexicon, False, problems)
-    guessed = tokens.guessed(words, lexicon, language)
+    guessed = tokens.guessed(words, lexicon, Speller(lexicon), language)
     lm = ngram.estimate_ngram(said, lexicon | guessed, plan.corpus.lm_order)
     corpus = Corpus({"train": train}, lexicon | guessed, lm, plan.corpus.sample_rate or sample_rate)
     run.run_plan(plan, workdir, plan.schedule[-1:], None, corpus)
