@@ -1,14 +1,15 @@
 """Races Kaldi: each side in turn, on the same files, as whole processes and from cold caches.
 
-    python -m experiments.race --root=LIBRISPEECH14 --workdir=NEW_DIR [--races=features,sat,mmi,decoding]
+    python -m experiments.race --root=LIBRISPEECH14 --workdir=NEW_DIR [--races=sat,mmi,...]
 
 The machine must be idle, and set up for `peers/kaldi.sh`. A leg that has finished is not run again: delete its JSON
 file in the work folder, with the folder of the same name, to repeat it. Kaldi's legs share the stages that they have in
 common, and each counts their time.
 
 `sat` and `mmi` go from audio to a scored `test`, through graphs and the tuning of weights on `dev`. `features` makes
-only those, of all three sets; ours have VTLN. `decoding` gives `dev` to the two SAT systems at several widths. Our
-times there include the features, and Kaldi's do not; we keep the compilation cache that training left.
+only those, of all three sets; ours have VTLN. `decoding` gives `dev` to the two SAT systems at several widths, and
+`spam_decoding` has `spam_sat_mpe` on our side. Our times there include the features, and Kaldi's do not; we keep the
+compilation cache that training left.
 """
 
 import functools
@@ -28,8 +29,8 @@ _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "Where each side gets a work folder.", required=True)
 _CONFIG = flags.DEFINE_string("config", "librispeech14_fast", "Our config.")
 _SIZES = flags.DEFINE_list("sizes", "2500:15000,4200:40000", "Kaldi's leaves and Gaussians, before SAT and with it.")
-_RACES = flags.DEFINE_list("races", "features,sat,mmi,decoding", "Which to run.")
-_OUR_WIDTHS = (16, 2400), (15, 1200), (13, 600), (11, 300), (10, 150)  # The beam, and the most active states.
+_RACES = flags.DEFINE_list("races", "features,sat,mmi,decoding,spam_decoding", "Which to run.")
+_OUR_WIDTHS = (10, 150), (11, 300), (13, 600), (15, 1200), (16, 2400)  # The beam, and the most active states.
 
 Row = dict[str, Any]
 
@@ -90,21 +91,31 @@ def _to_test(system: str, goal: str) -> list[Row]:
     return [theirs | {"WER": compare.wer(peer)}, ours | {"WER": compare.wer(own), **ratios}]
 
 
-def _decoding() -> list[Row]:
-    widths, ours = {name: x for name, x in _kaldi("widths")[1].items() if name.startswith("width_")}, []
-    _trained("hlda_sat")
+def _curve(system: str, lowest: float) -> list[Row]:
+    """Decodes `dev` at one width after another, until the WER is down to `lowest`."""
+    _trained(system)
+    model, rows = _folder(system, system), []
     for beam, most in _OUR_WIDTHS:
-        name, model = f"width_{beam}_{most}", _folder("hlda_sat", "hlda_sat")
+        name = f"{system}_{beam}_{most}"
         options = {"model": model, "beam": beam, "max_active": most, "output": _folder(name)}
-        row = _ours(name, measure.module("jaxpmm", "decode", pathlib.Path(_ROOT.value, "dev"), **options), "hlda_sat")
-        own = compare.counts(model, "dev", hypotheses=_folder(name, "hypotheses.txt"))
-        ours.append(row | {"WER": compare.wer(own)})
-    theirs = []
-    for name, seconds in widths.items():
-        wer = compare.wer(compare.counts(_folder("kaldi", name), "dev"))
-        equal = measure.seconds_at(wer, [(row["seconds"], row["WER"]) for row in ours])
-        row = {"system": f"Kaldi's {name}", "seconds": seconds, "WER": wer}
-        theirs.append(row | {"our seconds": equal, "speed-up": equal and seconds / equal})
+        row = _ours(name, measure.module("jaxpmm", "decode", pathlib.Path(_ROOT.value, "dev"), **options), system)
+        wer = compare.wer(compare.counts(model, "dev", hypotheses=_folder(name, "hypotheses.txt")))
+        rows.append(row | {"WER": wer})
+        if wer <= lowest:
+            break
+    return rows
+
+
+def _decoding(system: str) -> list[Row]:
+    theirs = [
+        {"system": f"Kaldi's {name}", "seconds": x, "WER": compare.wer(compare.counts(_folder("kaldi", name), "dev"))}
+        for name, x in _kaldi("widths")[1].items()
+        if name.startswith("width_")
+    ]
+    ours = _curve(system, min(row["WER"] for row in theirs))
+    for row in theirs:
+        equal = measure.seconds_at(row["WER"], [(own["seconds"], own["WER"]) for own in ours])
+        row |= {"our seconds": equal, "speed-up": equal and row["seconds"] / equal}
     return theirs + ours
 
 
@@ -112,7 +123,8 @@ RACES: dict[str, Callable[[], list[Row]]] = {
     "features": _features,
     "sat": functools.partial(_to_test, "hlda_sat", "sat"),
     "mmi": functools.partial(_to_test, "spam_sat_mpe", "rescored_mmi"),
-    "decoding": _decoding,
+    "decoding": functools.partial(_decoding, "hlda_sat"),
+    "spam_decoding": functools.partial(_decoding, "spam_sat_mpe"),
 }
 
 
