@@ -18,8 +18,9 @@ def get_config() -> ConfigDict:
 
     base.add_branches(config, plp_updates=6)
     # A finer spectrum, since most errors are between letters such as B, D and E.
-    config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18}, front=config.front.to_dict())
+    config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18})
     systems = config.systems
+    systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
     systems.fine_sat = system("tri", "fine", "hlda", "sat")
     systems.fine_schedule = system("fine_sat", "paced_mpe", "direct_fmpe_pmpe")
     systems.best = system("fine_schedule", "mllr", "consensus")

@@ -77,6 +77,7 @@ def _add_steps(config: ConfigDict) -> None:
     config.direct_fmpe = step("trajectory", interleaved=False, **HELD_OUT)
     config.direct_pmpe = step("trajectory", interleaved=False, shift=False, scale=True, **HELD_OUT)
     config.direct_fmpe_pmpe = step("trajectory", interleaved=False, scale=True, cheap_scale=True, **HELD_OUT)
+    config.fmpe_pmpe_keep = step("trajectory", scale=True, cheap_scale=True, keep=True, iterations=3, **HELD_OUT)
     config.weights = step("weights")
     config.mpe_weights = step("weights", discriminative=True, smoothing=100.0, iterations=4, **HELD_OUT)
     config.subspace = step("subspace")
@@ -109,7 +110,7 @@ def adapt_to_clips(config: ConfigDict) -> None:
 
 def add_branches(config: ConfigDict, plp_updates: int) -> None:
     """Two adapted systems that make different errors, for `best` and `combined`. Call it once `mpe` is set."""
-    config.plp = step("retrain", features={"kind": "plp"}, front=config.front.to_dict())
+    config.plp = step("retrain", features={"kind": "plp"})
     config.paced_mpe = step(**config.mpe.to_dict() | {"paced": True})
     config.plp_mpe = step(**config.paced_mpe.to_dict() | {"iterations": plp_updates})
     systems = config.systems
@@ -203,6 +204,7 @@ def get_config() -> ConfigDict:
     systems.single_mpe = system("single", "mpe")
     for ml in ("hlda", "single", "hlda_sat", "spam", "emllt"):
         _add_varying(systems, "" if ml == "hlda" else f"{ml}_", ml)
-    systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
+    # On some hours of speech, MPE fits the training lattices so well that a direct step from its model adds errors.
+    systems.schedule = system("spam_mpe_sat", "fmpe_pmpe_keep")
     config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
     return config

@@ -13,4 +13,5 @@ def get_config() -> ConfigDict:
     config = base.get_config()
     config.corpus.kind = "demo"
     config.front.update(vtln=False, normalise="mean")  # This leaves the speakers' differences for SAT to remove.
+    config.systems.schedule.steps = ("direct_fmpe_pmpe",)  # It is the quicker, and a few minutes of speech allow it.
     return config

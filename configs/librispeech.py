@@ -35,9 +35,6 @@ def get_config() -> ConfigDict:
 
     systems = config.systems
     systems.tri = system("mono", "tri")  # The trigram tells homophones apart.
-    # MPE has fitted the training lattices so well that a direct step from its model adds errors on `dev`.
-    config.fmpe_pmpe_keep = step(**config.fmpe_pmpe.to_dict() | {"cheap_scale": True, "keep": True, "iterations": 3})
-    systems.schedule = system("spam_mpe_sat", "fmpe_pmpe_keep")
     base.add_branches(config, plp_updates=4)
     base.add_best(config)
     config.self_training.passes.update(beam=14.0, max_active=700)
@@ -48,7 +45,7 @@ def get_config() -> ConfigDict:
 
     # A branch helps only if it is nearly as good as `best`. So this one has the same steps, on other features.
     fine = {"kind": "plp", "num_mel_bins": 32, "num_ceps": 16, "lpc_order": 15}
-    config.fine_plp = step("retrain", features=fine, front=config.front.to_dict())
+    config.fine_plp = step("retrain", features=fine)
     config.short_cascade = step("cascade", epochs=9.0, seed=1)
     systems.plp_mmi = system("tri", "fine_plp", "wide", "sat", "wide_spam", "short_cascade", "lattice_free")
     systems.plp_best = system("plp_mmi", "self_training", "consensus")

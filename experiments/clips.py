@@ -11,6 +11,7 @@ import tempfile
 from absl import app, flags
 
 import jaxpmm
+from jaxpmm._src import work_folder
 from jaxpmm._src.data.inputs import read_inputs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.scoring import significance
@@ -18,13 +19,16 @@ from jaxpmm._src.scoring import significance
 _MODEL = flags.DEFINE_string("model", None, "A system's folder, in its work folder.", required=True)
 _SPEECH = flags.DEFINE_string("speech", None, "The folder of a set that it was scored on.", required=True)
 _EVERY = flags.DEFINE_integer("every", 1, "Take one clip in so many.")
-_WAYS = flags.DEFINE_list("ways", "alone,voices,one", "Each clip alone; one folder with --voices; one folder without.")
+_WAYS = flags.DEFINE_list("ways", "alone,voices,one", "Each clip alone; one folder; one folder with --novoices.")
 
 
 def main(_: list[str]) -> None:
     model, speech, read = pathlib.Path(_MODEL.value), pathlib.Path(_SPEECH.value), jaxpmm.io.read_transcripts
     clips, recogniser = read_inputs([speech])[:: _EVERY.value], jaxpmm.Recogniser(model)
-    references, whole = read(model.parent / "references" / f"{speech.name}.txt"), read(model / f"{speech.name}.hyp")
+    references, whole = (
+        read(model.parent / "references" / f"{speech.name}.txt"),
+        read(model.parent / work_folder.hypotheses(model.name, speech.name)),
+    )
     found = {"by speaker": {clip.id: whole[clip.id] for clip in clips}}
     for way in _WAYS.value:
         with tempfile.TemporaryDirectory() as folder:
@@ -32,7 +36,10 @@ def main(_: list[str]) -> None:
                 link = pathlib.Path(folder, clip.id if way == "alone" else "", pathlib.Path(clip.source).name)
                 link.parent.mkdir(exist_ok=True)
                 link.symlink_to(clip.source)
-            found[way] = {t.id: tuple(t.text.split()) for t in recogniser.decode(folder, voices=way == "voices")}
+            found[way] = {
+                t.id: tuple(t.text.split())
+                for t in recogniser.decode(folder, voices=None if way == "voices" else False)
+            }
     references, speakers = {c.id: references[c.id] for c in clips}, {c.id: c.speaker for c in clips}
     scores = {way: jaxpmm.score(references, own, speakers) for way, own in found.items()}
     errors = {way: [counts.errors for counts in score.by_speaker.values()] for way, score in scores.items()}

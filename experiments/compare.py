@@ -12,6 +12,7 @@ import pathlib
 from absl import app, flags
 
 import jaxpmm
+from jaxpmm._src import work_folder
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.scoring import significance
 
@@ -29,7 +30,11 @@ def counts(path: pathlib.Path, subset: str, by: str = "speaker", hypotheses: pat
     read, references = jaxpmm.io.read_transcripts, path.parent / "references"
     owners = read(references / f"{subset}.utt2spk")
     speakers = {key: words[0] if by == "speaker" else key for key, words in owners.items()}
-    score = jaxpmm.score(read(references / f"{subset}.txt"), read(hypotheses or path / f"{subset}.hyp"), speakers)
+    score = jaxpmm.score(
+        read(references / f"{subset}.txt"),
+        read(hypotheses or path.parent / work_folder.hypotheses(path.name, subset)),
+        speakers,
+    )
     return {speaker: [own.errors, own.words] for speaker, own in sorted(score.by_speaker.items())}
 
 

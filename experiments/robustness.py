@@ -118,7 +118,7 @@ def kills(work: pathlib.Path) -> None:
                 finished = True
             except subprocess.TimeoutExpired:  # Which has sent SIGKILL.
                 killed += 1
-        paths = [path.relative_to(work / "unbroken") for path in work.glob("unbroken/*/*.hyp")]
+        paths = [path.relative_to(work / "unbroken") for path in work.glob("unbroken/hypotheses/*/*.hyp")]
         same = sum((work / "unbroken" / p).read_bytes() == (work / f"broken{rounds}" / p).read_bytes() for p in paths)
         print(f"after {killed} kills in all: {same} of {len(paths)} hypothesis files are identical")
 

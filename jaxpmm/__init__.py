@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from jaxpmm._src.errors import InputError
     from jaxpmm._src.estimators.hmm import HMM, fit_hmm
     from jaxpmm._src.estimators.mixture import Mixture, fit_mixture
-    from jaxpmm._src.recogniser.recogniser import Recogniser, Speakers
+    from jaxpmm._src.recogniser.recogniser import Recogniser
+    from jaxpmm._src.recogniser.speakers import Speakers
     from jaxpmm._src.report.page import write_report
     from jaxpmm._src.runtime.config import empty_config, load_config, step, system
     from jaxpmm._src.runtime.run import run
@@ -49,7 +50,8 @@ _HOMES = {
     "runtime.config": ("empty_config", "load_config", "step", "system"),
     "runtime.run": ("run",),
     "runtime.sweep": ("sweep",),
-    "recogniser.recogniser": ("Recogniser", "Speakers"),
+    "recogniser.recogniser": ("Recogniser",),
+    "recogniser.speakers": ("Speakers",),
     "report.page": ("write_report",),
     "scoring.scoring": ("score",),
     "data.timed": ("Mismatch", "Span", "Transcript"),

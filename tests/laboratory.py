@@ -36,7 +36,7 @@ SMALL = {
         for step in ("tri", "hlda", "sat")
         for key, value in [("iterations", 4), ("leaves", 70), ("gaussians", 160), ("max_components", 4)]
     },
-    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe", "pmpe", "fmpe_pmpe", "direct_fmpe_pmpe")},
+    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe", "pmpe", "fmpe_pmpe", "fmpe_pmpe_keep")},
 }
 
 
@@ -71,6 +71,9 @@ class Laboratory:
         with filelock.FileLock(self.folder / f"{name}.lock"):
             self.run(self.folder / f"work-{name}", name)
         return self.folder / f"work-{name}" / name
+
+    def hypotheses(self, name):
+        return self.model(name).parent / "hypotheses" / name / "test.hyp"
 
     def resumed(self, name, folder):
         """A trained system and its data, as a further step would get them."""

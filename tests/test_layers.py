@@ -6,7 +6,8 @@ import pathlib
 import jaxpmm
 
 LAYERS = [
-    {"errors", "arrays", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"},
+    {"errors", "arrays", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"}
+    | {"IMPORTED", "sources", "work_folder", "writer"},
     {"data", "features"},
     {"gaussians"},
     {"precision", "hmm"},
@@ -35,6 +36,16 @@ def test_imports_point_down():
                 parts = [f"{node.module}.{alias.name}".split(".")[2] for alias in node.names]
                 upward += [f"{path.name} imports {part}" for part in parts if level[part] > level[own]]
     assert not upward
+
+
+def test_the_package_imports_itself_in_the_one_form_that_the_cache_follows():
+    for path in SOURCE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level and node.module.startswith("jaxpmm._src") == node.module.startswith("jaxpmm"), (
+                    path
+                )
+            assert not (isinstance(node, ast.Import) and any("jaxpmm" in alias.name for alias in node.names)), path
 
 
 def test_every_package_is_installed():

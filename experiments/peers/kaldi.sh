@@ -157,7 +157,8 @@ tune() {
 hypotheses() {
   local weight penalty
   read -r _ weight penalty < "exp/$1/decode_dev/tuned"
-  mkdir -p "${4:-$1}" && words "${3:-exp/$1/decode_$2}" "$weight" "$penalty" > "${4:-$1}/$2.hyp"
+  mkdir -p "hypotheses/${4:-$1}" &&
+    words "${3:-exp/$1/decode_$2}" "$weight" "$penalty" > "hypotheses/${4:-$1}/$2.hyp"
 }
 
 # rescore SYSTEM SET ITERATION FOLDER rescores the SAT model's lattices, on the frames in exp/SYSTEM/SET.ark.
@@ -264,4 +265,4 @@ case $goal in mmi) chosen=${sat}_mmi ;; rescored_mmi) chosen=$sat ;; esac
 if [ "$chosen" != "$sat" ]; then stage "${sat}_transforms" transforms test; fi
 stage "${chosen}_test" decode "$chosen" test
 if [ "$goal" = rescored_mmi ]; then stage rescored_mmi rescored_mmi; else ln -sfn "$chosen" "$goal"; fi
-echo "$goal, from $chosen: test WER $(wer test < "$goal/test.hyp" 2> /dev/null)"
+echo "$goal, from $chosen: test WER $(wer test < "hypotheses/$goal/test.hyp" 2> /dev/null)"

@@ -42,10 +42,6 @@ def write_bytes(path: pathlib.Path, data: bytes) -> None:
         partial.write_bytes(data)
 
 
-def write_text(path: pathlib.Path, text: str) -> None:
-    write_bytes(path, text.encode())
-
-
 def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
     total = zlib.crc32(structure.encode())
     for name in sorted(arrays):
@@ -53,21 +49,10 @@ def _checksum(structure: str, arrays: Mapping[str, np.ndarray]) -> str:
     return str(total)
 
 
-def _parts(data: np.ndarray) -> _Parts:
-    """The arrays are views of a file's bytes. The library's copies would slow every start."""
-    start = 8 + int.from_bytes(data[:8].tobytes(), "little")
-    header, body = json.loads(data[8:start].tobytes()), data[start:]
-    metadata, arrays = header.pop("__metadata__"), {}
-    for name, entry in header.items():
-        kind = "?" if entry["dtype"] == "BOOL" else f"<{entry['dtype'][:1].lower()}{int(entry['dtype'][1:]) // 8}"
-        arrays[name] = body[slice(*entry["data_offsets"])].view(kind).reshape(entry["shape"])
-    if sum(array.nbytes for array in arrays.values()) != len(body):
-        raise ValueError("its size does not match")
-    return metadata, arrays, _checksum(metadata.get("structure", ""), arrays)
-
-
 def _read(path: pathlib.Path) -> _Parts:
-    return _parts(np.fromfile(path, np.uint8))  # NumPy asks for huge pages, which speed a search.
+    with naming(path), safetensors.safe_open(path, "numpy") as file:
+        metadata, arrays = file.metadata(), {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    return metadata, arrays, _checksum(metadata["structure"], arrays)
 
 
 @contextlib.contextmanager
@@ -148,8 +133,7 @@ class Format:
             return node
         if "array" in node:
             array = arrays[node["array"]]
-            array = array.view([tuple(field) for field in node["dtype"]]) if node["dtype"] else array
-            return array.copy() if array.ctypes.data % 4 or not array.flags.aligned else array
+            return array.view([tuple(field) for field in node["dtype"]]) if node["dtype"] else array
         if "tuple" in node:
             return tuple(self._restore(node["tuple"], arrays))
         if "other" in node:
@@ -176,8 +160,14 @@ class Format:
         metadata = {"jaxpmm": str(self.version), "structure": structure, "crc32": _checksum(structure, arrays)}
         return safetensors.numpy.save(arrays, metadata)
 
-    def loads(self, data: bytes) -> Any:
-        return self._value(lambda: _parts(np.frombuffer(data, np.uint8).copy()))
+    def pack(self, value: Any) -> bytes:
+        """For sending to another process, with no version and no checksum."""
+        structure, arrays = self._flatten(value)
+        return safetensors.numpy.save(arrays | {"structure": np.frombuffer(structure.encode(), np.uint8)})
+
+    def unpack(self, data: bytes) -> Any:
+        arrays = safetensors.numpy.load(data)
+        return self._restore(json.loads(arrays["structure"].tobytes()), arrays)
 
     def _value(self, read: Callable[[], _Parts]) -> Any:
         try:
@@ -191,7 +181,7 @@ class Format:
             return self._restore(json.loads(metadata["structure"]), arrays)
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"is damaged, or is not a jaxpmm file ({error})") from error
 
     def save(self, path: pathlib.Path, value: Any) -> None:

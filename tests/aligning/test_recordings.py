@@ -1,6 +1,5 @@
 """Aligning recordings and transcripts as people have them, against the alignment of the clean case."""
 
-import dataclasses
 import json
 import re
 import shutil
@@ -13,41 +12,15 @@ import pytest
 import soundfile
 import soxr
 from browser import evaluate
+from talk import RATE, Talk
 from toys import write_arpa
 
 import jaxpmm
 from jaxpmm._src.data import pronouncing
 from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.recogniser.formats import FORMAT
 
 pytestmark = pytest.mark.xdist_group("lab")
-RATE = 8000
-
-
-@dataclasses.dataclass
-class Talk:
-    """One speaker's sentences, end to end."""
-
-    parts: list
-    texts: list
-
-    @classmethod
-    def of(cls, folder):
-        paths = sorted(folder.glob("*.wav"))[:8]
-        return cls([soundfile.read(p)[0] for p in paths], [p.with_suffix(".txt").read_text().strip() for p in paths])
-
-    @property
-    def samples(self):
-        return np.concatenate(self.parts)
-
-    @property
-    def text(self):
-        return " ".join(self.texts)
-
-    def start(self, sentence):
-        return sum(map(len, self.parts[:sentence])) / RATE
-
-    def words_before(self, sentence):
-        return len(" ".join(self.texts[:sentence]).split())
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +77,46 @@ def test_digital_silence_moves_no_boundary(align, talk, clean):
     found = align(np.concatenate([zeros, *talk.parts[:4], zeros, *talk.parts[4:], zeros]), talk.text)
     assert_same_times(found.words[:half], clean.words[:half], 20)
     assert_same_times(found.words[half:], clean.words[half:], 40)
+
+
+@pytest.mark.parametrize("place", [0, 4, 8])
+def test_music_holds_no_word_and_moves_no_boundary(align, talk, clean, place):
+    rng, time = np.random.default_rng(0), np.arange(RATE) / RATE
+    notes = 220 * 2 ** ((rng.integers(0, 12, (20, 1, 1)) + np.array([0, 4, 7, 12, 19])[:, None]) / 12)
+    music = (np.sin(2 * np.pi * notes * time).sum(1) * np.exp(-3 * time)).ravel() * talk.samples.std()
+    found = align(np.concatenate([*talk.parts[:place], music, *talk.parts[place:]]), talk.text)
+    later = 20 * (np.arange(len(clean.words)) >= talk.words_before(place))
+    assert_same_times(found.words, clean.words, later[:, None], within=0.05)
+
+
+def test_a_word_in_its_rarer_pronunciation_is_heard(lab, talk, tmp_path):
+    entries = dict(line.split(None, 1) for line in (lab.root / "lexicon.txt").read_text().splitlines())
+    words = talk.texts[0].split()
+    (tmp_path / "more.txt").write_text(f"qqq 1.0 {' '.join([entries[words[0]]] * 40)}\nqqq 0.1 {entries[words[1]]}")
+    recogniser = jaxpmm.Recogniser(lab.model("tri"), lexicon=tmp_path / "more.txt")
+    text = " ".join([words[0], "qqq", *words[2:]])
+    assert recogniser.align(talk.parts[0], sample_rate=RATE, text=text)[0].text == text
+
+
+def test_labels_and_a_script_with_no_spaces_move_nothing(lab, talk, clean, tmp_path):
+    entries = [line.split(None, 1) for line in (lab.root / "lexicon.txt").read_text().splitlines()]
+    han = {word: chr(0x4E00 + i) + chr(0x5E00 + i % 3) for i, (word, _) in enumerate(entries)}
+    (tmp_path / "han.txt").write_text("\n".join(f"{han[word]} {phones}" for word, phones in entries))
+    text = "\n".join(f"{'AB'[i % 2]}: {''.join(map(han.get, own.split()))}" for i, own in enumerate(talk.texts))
+    recogniser = jaxpmm.Recogniser(lab.model("tri"), lexicon=tmp_path / "han.txt")
+    (found,) = recogniser.align(talk.samples, sample_rate=RATE, text=text)
+    assert [word.text for word in found.words] == [han[word] for word in talk.text.split()]
+    assert_same_times(found.words, clean.words, within=0.03)
+
+
+def test_each_side_of_a_kaldi_recording_keeps_its_file_and_channel(call, model, interview, tmp_path):
+    folder, _, talks = interview
+    (tmp_path / "wav.scp").write_text(f"l {folder / 'talk.wav'}\nr {folder / 'talk.wav'}")
+    (tmp_path / "reco2file_and_channel").write_text("l call A\nr call B")
+    (tmp_path / "text").write_text(f"l {talks['Left'].text}\nr {talks['Right'].text}")
+    rows = [row.split() for row in call("align", model, tmp_path).splitlines()]
+    expected = [("call", side, word) for side, own in zip("AB", talks.values()) for word in own.text.split()]
+    assert [(row[0], row[1], row[4]) for row in rows] == expected
 
 
 def test_a_transcript_of_two_sentences_among_eight(align, talk, clean):
@@ -253,6 +266,8 @@ def test_one_command_trains_on_long_recordings_resumes_and_leaves_its_model(call
     (tmp_path / "out" / "words.ctm").unlink()
     call(*words)
     assert stages and stages == {path: path.stat().st_mtime_ns for path in stages}
+    stored = FORMAT.load(tmp_path / "out/training/model/model.safetensors")["lm"]
+    assert len(stored.grams) == 1 and np.ptp(stored.log_probabilities[0][1:]) == 0  # It tells nothing of the text.
     kept = shutil.move(tmp_path / "out" / "training" / "model", tmp_path / "kept")
     assert first == (tmp_path / "out" / "words.ctm").read_text() == call("align", f"--model={kept}", tmp_path / "in")
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxpmm._src.data import ngram, tokens
+from jaxpmm._src.data import guessing, ngram, tokens
 from jaxpmm._src.data.pronouncing import Pronouncer, learn
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.types import Pronunciation
@@ -52,9 +52,9 @@ def test_a_number_is_said_in_the_lexicons_language(written, spoken):
     words = "zero one two three four five six seven eight nine forty nineteen oh thousand hundred third and"
     lexicon = lexicon_of({word: [word] for word in words.split()})
     (token,) = tokens.tokenise([f"{written}."], Speller(lexicon))
-    entries = tokens.guessed([token.word], lexicon, Speller(lexicon))[token.word]
+    entries = guessing.guessed([token.word], lexicon, Speller(lexicon))[token.word]
     assert tuple(spoken.split()) in [entry.phones for entry in entries]
 
 
 def test_a_number_of_no_known_language_gets_no_guess():
-    assert not tokens.guessed(["42"], lexicon_of({"ata": "ata"}), Speller(["ata"]))
+    assert not guessing.guessed(["42"], lexicon_of({"ata": "ata"}), Speller(["ata"]))

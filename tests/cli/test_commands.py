@@ -79,7 +79,7 @@ def test_validate_and_run_name_a_word_with_no_phones(lab, call, tmp_path, capsys
 
 def test_decode_formats_agree_and_score(lab, call, model, tmp_path):
     text = call("decode", model, lab.root / "test")
-    assert lines(text) == lines((lab.model("hlda_sat") / "test.hyp").read_text())
+    assert lines(text) == lines(lab.hypotheses("hlda_sat").read_text())
     (tmp_path / "hyp").write_text(text)
     workdir = lab.model("hlda_sat").parent
     figures = json.loads(call("score", workdir / "references" / "test.txt", tmp_path / "hyp", "--json"))
@@ -117,6 +117,20 @@ def test_one_short_file_gets_the_unadapted_result_or_a_saved_speakers(lab, call,
     assert "another model" in call(
         "decode", f"--model={lab.model('hlda')}", paths[0], f"--speakers={tmp_path / 'saved'}", status=1
     )
+
+
+def test_a_flat_folder_is_not_taken_for_one_voice(lab, call, model, tmp_path):
+    paths = sorted((lab.root / "test").glob("*/*.wav"))
+    for path in paths:
+        shutil.copy(path, tmp_path)
+    truth, saved = {path.stem: path.with_suffix(".txt").read_text().split() for path in paths}, tmp_path / "saved"
+    found, pooled = (
+        lines(call("decode", model, tmp_path, flag)) for flag in (f"--save_speakers={saved}", "--novoices")
+    )
+    assert jaxpmm.score(truth, found).errors < jaxpmm.score(truth, pooled).errors
+    assert lines(call("decode", model, tmp_path)) == found
+    last = tmp_path / paths[-1].name  # Alone, it is given the saved voice that it is nearest to.
+    assert lines(call("decode", model, last, f"--speakers={saved}")) == {last.stem: found[last.stem]}
 
 
 def test_lattices_are_written_and_rescored(lab, call, model, tmp_path):

@@ -93,3 +93,20 @@ def test_pipes_need_the_flag(make):
         read_inputs([folder])
     piped = read_inputs([folder], allow_pipes=True)[1]
     assert (piped.kind, piped.source) == ("pipe", "cat b.wav")
+
+
+def test_names_that_differ_only_in_white_space_stay_apart(make):
+    found = read_inputs([make(dict.fromkeys(["a b.flac", "a_b.flac", "s t/1.wav", "s_t/2.wav"], ""))])
+    assert {(u.name, u.speaker, u.id) for u in found} == {
+        ("a b", "in", "a_b~2"),
+        ("a_b", "in", "a_b"),
+        ("s t/1", "s_t~2", "1"),
+        ("s_t/2", "s_t", "2"),
+    }
+
+
+def test_outputs_are_named_as_their_recordings_with_only_as_much_more_as_is_needed(make):
+    folder = make(dict.fromkeys(["a/x/1.wav", "b/x/1.wav", "b/x/2.wav", "b/3.wav", "b/3.flac"], ""))
+    found = read_inputs([folder / "a", folder / "b"])
+    assert {u.name for u in found} == {"a/x/1", "b/x/1", "x/2", "3.wav", "3.flac"}
+    assert {u.name for u in found if u.pooled} == {"3.wav", "3.flac"}

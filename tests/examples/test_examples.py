@@ -37,7 +37,7 @@ def test_a_new_family_trains_under_sat_and_fmpe_and_decodes_in_a_new_process(lab
     speaker = min((lab.root / "dev").iterdir())
     words = ["decode", f"--model={tmp_path / 'banded'}", f"--definitions={EXAMPLES / 'new_family.py'}", speaker]
     lines = lab.start(words).communicate()[0].splitlines()
-    assert lines and set(lines) <= set((tmp_path / "banded" / "dev.hyp").read_text().splitlines())
+    assert lines and set(lines) <= set((tmp_path / "hypotheses/banded/dev.hyp").read_text().splitlines())
 
 
 def test_a_new_criterion_trains_diagonal_and_structured_models(lab, tmp_path):
@@ -61,7 +61,7 @@ def test_a_new_step_runs_again_only_when_its_code_changes(lab, tmp_path, caplog)
     assert trained("    report = steps", "    # A comment.\n\n    report = steps")[0] == []
     again, more = trained("counts, options.share", "counts, options.share / 5")
     assert again == ["prune"] and more >= 0.95
-    assert "prune runs again, since this code has changed: prune" in caplog.text
+    assert "prune runs again, since this code has changed: PruneOptions, prune" in caplog.text
 
 
 def test_each_method_of_the_worked_example_raises_the_criterion():

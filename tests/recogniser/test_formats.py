@@ -8,7 +8,6 @@ import shutil
 
 import numpy as np
 import pytest
-import safetensors.numpy
 
 import jaxpmm
 from jaxpmm._src import storage
@@ -41,12 +40,23 @@ def test_a_work_folder_of_format_1_opens_whole(folder):
         assert Stage.load(stage).system.num_gaussians == 60
         assert all(FORMAT.load(path) is not None for path in work.rglob("*.safetensors"))
     stored = json.loads((work / "results.json").read_text())["systems"]["mono"]["sets"]["test"]
-    assert score_files(work / "references" / "test.txt", work / "mono" / "test.hyp").errors == stored["errors"]
+    assert score_files(work / "references" / "test.txt", work / "hypotheses/mono/test.hyp").errors == stored["errors"]
     assert f"{stored['wer']:.2f}" in jaxpmm.write_report(work).read_text()
     assert jaxpmm.Recogniser(work / "mono").decode(folder / "synthetic.wav")[0].words
 
 
-def test_a_stage_keeps_its_name_when_its_options_gain_a_field():
+def test_a_run_in_a_work_folder_of_format_1_loses_nothing(lab, folder):
+    work, mine = folder / "workdir", ["mono/grammar-sketch.pdf", "mono/notes.hyp"]
+    for name in (*mine, "mono/test.hyp"):
+        (work / name).write_text("mine")
+    before = {path.read_bytes() for path in work.rglob("*") if path.is_file() and "graph-" not in path.name}
+    assert lab.run(work, "mono")["mono"]["sets"]["test"]["words"]
+    assert before - {path.read_bytes() for path in work.rglob("*") if path.is_file()} == {b'{"format": 1}\n'}
+    assert all((work / name).exists() for name in mine) and not list(work.glob("mono/graph-9e5c*"))
+    assert not (work / "mono/dev.hyp").exists() and json.loads((work / "workdir.json").read_text()) == {"format": 2}
+
+
+def test_saved_speakers_keep_their_key_when_a_record_gains_a_field():
     old = dataclasses.make_dataclass("Options", [("tau", float, 50.0)])
     new = dataclasses.make_dataclass("Options", [("paced", bool, False), ("tau", float, 50.0)])
     assert FORMAT.digest(old(tau=60.0)) == FORMAT.digest(new(tau=60.0))
@@ -76,15 +86,13 @@ def test_a_damaged_model_is_refused(folder, damage):
         jaxpmm.Recogniser(folder)
 
 
-def test_arrays_are_read_as_the_library_reads_them():
+def test_arrays_of_every_kind_come_back_from_a_file(tmp_path):
     rng, kinds = np.random.default_rng(0), "?bBhHeiIflLd"
     arrays = [rng.integers(0, 9, shape).astype(kind) for kind in kinds for shape in [(3, 1), (0, 2), (1,)]]
-    data = FORMAT.dumps([*arrays, np.ones(3, ARC)])
-    (*found, records), theirs = FORMAT.loads(data), safetensors.numpy.load(data)
-    for i, array in enumerate(found):
-        np.testing.assert_array_equal(array, theirs[str(i)], strict=True)
-    assert all(array.flags.writeable and array.ctypes.data % 4 == 0 for array in (*found, records) if array.size)
-    np.testing.assert_array_equal(records, np.ones(3, ARC), strict=True)
+    FORMAT.save(tmp_path / "arrays", arrays := [*arrays, np.ones(3, ARC)])
+    for found, array in zip(FORMAT.load(tmp_path / "arrays"), arrays, strict=True):
+        np.testing.assert_array_equal(found, array, strict=True)
+        assert not found.size or (found.flags.writeable and found.ctypes.data % 4 == 0)
 
 
 def test_a_newer_format_is_refused(folder):
@@ -100,7 +108,7 @@ def test_values_come_back_whole():
         "list": [True, -np.inf],
         "arrays": [np.eye(2)[:, 0], np.zeros((0, 3)), np.array(3), records],
     }
-    back = FORMAT.loads(FORMAT.dumps(value))
+    back = FORMAT.unpack(FORMAT.pack(value))
     np.testing.assert_equal(back, value)
     assert type(back["tuple"]) is tuple and [x.dtype for x in back["arrays"]] == [x.dtype for x in value["arrays"]]
     assert FORMAT.digest(back) == FORMAT.digest(value) != FORMAT.digest(value | {"list": [True, 0.0]})
@@ -108,7 +116,7 @@ def test_values_come_back_whole():
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     path = tmp_path / "results.json"
-    storage.write_text(path, "old")
+    storage.write_bytes(path, b"old")
     with pytest.raises(OSError, match=r"results\.json"), storage.replacing(path) as partial:
         partial.write_text("half")
         raise OSError(28, "No space left on device")

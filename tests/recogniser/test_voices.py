@@ -36,7 +36,9 @@ def clips(corpora):
 
 def test_a_folders_clips_stay_whole_and_no_voice_joins_two_speakers(clips):
     truth = {u.id: u.speaker for own in clips for u in own}
-    found = voices.by_voice([dataclasses.replace(u, speaker="all") for own in clips for u in own], FRONT)
+    found = voices.by_voice([dataclasses.replace(u, speaker="all", pooled=True) for own in clips for u in own], FRONT)[
+        0
+    ]
     assert sorted(u.id for u in found) == sorted(truth)
     assert len({(u.speaker, truth[u.id]) for u in found}) == len({u.speaker for u in found}) <= 6
 
@@ -45,7 +47,10 @@ def test_a_recording_is_cut_into_turns_that_cover_it(clips, tmp_path):
     parts = [(who, read_audio(u, 16000)) for row in zip(*clips) for who, u in enumerate(row)]
     soundfile.write(tmp_path / "talk.wav", np.concatenate([x for _, x in parts]) / 32768, 16000)
     truth = np.concatenate([np.full(len(x), who) for who, x in parts])
-    turns = sorted(voices.by_voice([Utterance("talk", "all", str(tmp_path / "talk.wav"))], FRONT), key=lambda u: u.id)
+    turns = sorted(
+        voices.by_voice([Utterance("talk", "all", str(tmp_path / "talk.wav"))], FRONT, every=True)[0],
+        key=lambda u: u.id,
+    )
     assert [u.start for u in turns] + [None] == [0.0] + [u.end for u in turns] and turns[0].recording == "talk"
     heard = collections.defaultdict(int)
     for turn in turns:
@@ -56,4 +61,4 @@ def test_a_recording_is_cut_into_turns_that_cover_it(clips, tmp_path):
 def test_unreadable_and_silent_files_pass_through(tmp_path):
     soundfile.write(tmp_path / "silent.wav", np.zeros(16000), 16000)
     (tmp_path / "broken.wav").write_text("no audio")
-    assert [u.id for u in voices.by_voice(read_inputs([tmp_path]), FRONT)] == ["broken", "silent"]
+    assert [u.id for u in voices.by_voice(read_inputs([tmp_path]), FRONT)[0]] == ["broken", "silent"]

@@ -49,5 +49,5 @@ def test_training_adapting_and_decoding(lab, tmp_path, monkeypatch, capsys):
     first = min(folder.glob("*.wav"))
     first.rename(folder / "new.wav")
     execute("cli")
-    stored = jaxpmm.io.read_transcripts(tmp_path / "work/demo/hlda_sat/test.hyp")[first.stem]
+    stored = jaxpmm.io.read_transcripts(tmp_path / "work/demo/hypotheses/hlda_sat/test.hyp")[first.stem]
     assert capsys.readouterr().out.startswith(f"new {' '.join(stored)} (Span(")

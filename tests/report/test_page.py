@@ -79,7 +79,7 @@ def forty_systems(folder):
                 for id, ws in references.items()
             }
             hypotheses["u1"] = [SCRIPT] * 30
-            write_texts(folder / name / f"{set_name}.hyp", hypotheses)
+            write_texts(folder / "hypotheses" / name / f"{set_name}.hyp", hypotheses)
             details = {"decode_seconds": rng.uniform(20, 90), "lm_scale": 14, "oracle_wer": 7.5}
             systems[name]["sets"][set_name] = scoring.score(references, hypotheses).as_dict() | details
     write_results(folder, systems)
@@ -93,7 +93,9 @@ def three_systems(tmp_path):
     write_texts(tmp_path / "references" / "test.utt2spk", {f"u{i}": [f"s{i // 10}"] for i in range(20)})
     systems = {"hlda": {"parent": "tri"}, "tri": {"parent": "mono", "sets": {}}, "mono": {"parent": None}}
     for name, wrong in (("mono", 8), ("hlda", 1)):
-        write_texts(tmp_path / name / "test.hyp", references | {f"u{i}": ["yes", SCRIPT] for i in range(wrong)})
+        write_texts(
+            tmp_path / "hypotheses" / name / "test.hyp", references | {f"u{i}": ["yes", SCRIPT] for i in range(wrong)}
+        )
         systems[name]["sets"] = {"test": {"wer": 2.5 * wrong, "errors": wrong, "words": 40, "decode_seconds": 1}}
     systems["hlda"]["curves"] = {"flat": [2, 2], "broken": [float("nan"), 1.0, float("-inf")], "none": []}
     write_results(tmp_path, systems)
@@ -126,7 +128,7 @@ def test_a_gain_that_one_speaker_made_is_within_noise(three_systems):
     assert table(text, "wers")[1][6:11] == ["−87.5", "−87.5", "to", "+0.0", "1.000"]
 
 
-@pytest.mark.parametrize("lost", ["hlda/test.hyp", "references/test.txt"])
+@pytest.mark.parametrize("lost", ["hypotheses/hlda/test.hyp", "references/test.txt"])
 @pytest.mark.parametrize("stale", [False, True])
 def test_lost_or_stale_files_leave_out_only_their_analysis(three_systems, caplog, lost, stale):
     if stale:
@@ -135,7 +137,7 @@ def test_lost_or_stale_files_leave_out_only_their_analysis(three_systems, caplog
         (three_systems / lost).unlink()
     text = page.write_report(three_systems).read_text(encoding="utf-8")
     assert table(text, "wers")[1] == ["hlda", "2.50"] + ["–"] * 8
-    problem = "hlda/test.hyp: does not give the errors" if stale else f"{lost}: not found"
+    problem = "hypotheses/hlda/test.hyp: does not give the errors" if stale else f"{lost}: not found"
     assert problem in text
     assert problem in caplog.text
 

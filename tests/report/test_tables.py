@@ -1,4 +1,5 @@
 import csv
+import io
 
 from jaxpmm._src.report import tables
 
@@ -20,10 +21,9 @@ def test_text_table_keeps_small_numbers_and_one_line_a_row():
     assert tables.text_table([]) == ""
 
 
-def test_csv_keeps_formulas_as_text_and_numbers_as_numbers(tmp_path):
+def test_csv_keeps_formulas_as_text_and_numbers_as_numbers():
     rows = [{"=key": "=1+1", "value": -1.5}, {"=key": 'a, "b"\né', "more": "\t@SUM(A1)"}]
-    tables.write_csv(tmp_path / "t.csv", rows)
-    with open(tmp_path / "t.csv", newline="", encoding="utf-8") as file:
+    with io.StringIO(tables.csv_table(rows), newline="") as file:
         assert list(csv.reader(file)) == [
             ["'=key", "value", "more"],
             ["'=1+1", "-1.5", ""],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from praatio import textgrid
 
-from jaxpmm._src import errors
+from jaxpmm._src import errors, writer
 from jaxpmm._src.data.timed import Span, Transcript
 from jaxpmm._src.report import transcripts
 
@@ -59,7 +59,7 @@ def test_odd_ids_stay_in_the_folder_and_apart(tmp_path):
     folder = tmp_path / "grids"
     utterances = [Transcript(id, "s", (Span(str(i), 0, 1),), (), 0, 1) for i, id in enumerate(ids)]
     paths = transcripts.write_textgrids(utterances, folder)
-    assert set(tmp_path.rglob("*")) == {folder, *paths.values()}
+    assert set(tmp_path.rglob("*")) == {folder, folder / writer.RECORD, *paths.values()}
     assert {path.parent for path in paths.values()} == {folder}
     assert len({unicodedata.normalize("NFC", path.name).lower() for path in paths.values()}) == len(ids)
     assert [read_tier(paths[id], "words")[0][2] for id in ids] == [str(i) for i in range(len(ids))]
@@ -67,5 +67,5 @@ def test_odd_ids_stay_in_the_folder_and_apart(tmp_path):
 
 def test_a_file_in_place_of_the_folder_is_an_input_error(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(errors.InputError, match="file: cannot write"):
+    with pytest.raises(errors.InputError, match="cannot be written: its folder is a file"):
         transcripts.write_textgrids([SPOKEN], tmp_path / "file")

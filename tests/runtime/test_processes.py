@@ -54,7 +54,7 @@ def test_a_killed_run_resumes_to_the_same_model(lab, unbroken, tmp_path):
     assert (
         len({FORMAT.digest(FORMAT.load(folder / "tri" / "model.safetensors")) for folder in (tmp_path, unbroken)}) == 1
     )
-    assert (tmp_path / "tri" / "test.hyp").read_text() == (unbroken / "tri" / "test.hyp").read_text()
+    assert (tmp_path / "hypotheses/tri/test.hyp").read_text() == (unbroken / "hypotheses/tri/test.hyp").read_text()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit another process")
@@ -67,7 +67,7 @@ def test_a_disk_that_refuses_writes_gives_one_message_and_loses_nothing(lab, unb
     assert str(tmp_path) in errors.splitlines()[-1] and "File too large" in errors.splitlines()[-1]
     _, errors = finish(lab.start(lab.flags(tmp_path, "tri")))
     assert "mono: mono" not in errors
-    assert (tmp_path / "tri" / "test.hyp").read_text() == (unbroken / "tri" / "test.hyp").read_text()
+    assert (tmp_path / "hypotheses/tri/test.hyp").read_text() == (unbroken / "hypotheses/tri/test.hyp").read_text()
 
 
 def test_four_devices_agree_with_one(lab, unbroken, tmp_path):

@@ -8,16 +8,16 @@ import pytest
 
 import jaxpmm
 from jaxpmm import io
-from jaxpmm._src import storage
 from jaxpmm._src.data import generated
 from jaxpmm._src.report import tensorboard
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.shelves import ArrayShelf
+from jaxpmm._src.writer import Writer
 
 FRAMES = np.zeros((500, 13), np.float32)
 RECORDING = generated.Recording("train", "a", "anna", ("A",), np.zeros(8000))
 WRITERS = {
-    "text": lambda folder: storage.write_text(folder / "a.txt", "a" * 9000),
+    "text": lambda folder: Writer().write(folder / "a.txt", "a" * 9000),
     "ark": lambda folder: io.write_ark(folder / "a.ark", {"a": FRAMES}),
     "htk": lambda folder: io.write_htk(folder / "a.htk", FRAMES),
     "scratch": lambda folder: ArrayShelf(folder).__setitem__(Chunk(0, ()), FRAMES),

@@ -47,7 +47,7 @@ def test_the_schedule_beats_monophones_within_a_cap_on_compilations(lab, tmp_pat
             len(results[name]["criterion"]) == 3 and results[name]["criterion"][0] < results[name]["criterion"][-1] <= 1
         )
     references, hypotheses = (
-        jaxpmm.io.read_transcripts(tmp_path / path) for path in ("references/test.txt", "mono/test.hyp")
+        jaxpmm.io.read_transcripts(tmp_path / path) for path in ("references/test.txt", "hypotheses/mono/test.hyp")
     )
     peer = jiwer.wer(
         [" ".join(words) for words in references.values()], [" ".join(hypotheses[key]) for key in references]
@@ -68,7 +68,7 @@ def test_only_the_stages_after_a_change_run_again(lab, tmp_path, trained):
     assert (
         trained == ["tri", "homophones", "hlda"]
         and not second["tri"]["sets"]
-        and not (tmp_path / "tri" / "test.hyp").exists()
+        and not (tmp_path / "hypotheses/tri/test.hyp").exists()
     )
 
 
@@ -153,3 +153,13 @@ def test_a_sweeps_baseline_is_its_first_row_and_has_no_overrides(lab, tmp_path):
     config.sweep.grid = (("spam.iterations", (2,)),)
     rows = jaxpmm.sweep(config, tmp_path, cache=lab.cache)
     assert [(row["system"], row["spam.iterations"]) for row in rows] == [("hlda", None), ("spam", 2)]
+
+
+def test_a_training_word_that_the_lexicon_lacks_is_guessed(lab, tmp_path):
+    entries = (lab.root / "lexicon.txt").read_text().splitlines()
+    (tmp_path / "lexicon.txt").write_text("\n".join(entries[1:]))
+    config = lab.config({"corpus.lexicon": str(tmp_path / "lexicon.txt"), "sets": ("test",)})
+    lab.run(tmp_path / "work", "mono", config=config)
+    word = entries[0].split()[0]
+    assert (tmp_path / "work/guessed.txt").read_text().split()[0] == word
+    assert word in jaxpmm.Recogniser(tmp_path / "work/mono").vocabulary

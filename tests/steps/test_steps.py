@@ -13,6 +13,9 @@ from jaxpmm import step, system
 from jaxpmm._src.data.ngram import estimate_ngram
 from jaxpmm._src.decoding.decoder import Decoder
 from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.runtime import evaluation
+from jaxpmm._src.runtime.config import plan_of
+from jaxpmm._src.steps import discriminative
 
 pytestmark = pytest.mark.xdist_group("lab")
 
@@ -35,7 +38,7 @@ class Outcome:
         results = lab.run(workdir, parent, name, config=config)
         self.own, self.parent = results[name], results[parent]
         self.model = FORMAT.load(workdir / name / "model.safetensors")["model"]
-        stored = jaxpmm.io.read_transcripts(workdir / name / "test.hyp")
+        stored = jaxpmm.io.read_transcripts(workdir / "hypotheses" / name / "test.hyp")
         decoded = jaxpmm.Recogniser(shutil.copytree(workdir / name, workdir / "elsewhere")).decode(lab.speaker)
         assert decoded and all(tuple(t.text.split()) == stored[t.id] for t in decoded)
 
@@ -91,6 +94,21 @@ def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_spe
     outcome = after("tri", step("retrain", features=features, front=front))
     assert outcome.model.dimension == 30 and outcome.model.front.warper and outcome.ratio("gaussians") == 1
     assert outcome.saved > 0 and outcome.model.front.priors.mean.centre.shape == (10,)
+
+
+def test_retraining_keeps_what_it_is_not_told_to_change(after):
+    config = {"front.vtln": True, "front.normalise": "variance"}
+    front = after("mono", step("retrain", features={"kind": "plp"}), overrides=config).model.front
+    assert (front.features.kind, front.features.num_ceps, front.options.normalise) == ("plp", 8, "variance")
+    assert front.warper is not None
+
+
+@pytest.mark.parametrize(("wers", "kept"), [([5, 6, 7], 0), ([5, 5, 5], 1), ([5, 6, 4], 2), ([5, 4, 4], 1)])
+def test_a_step_keeps_its_parent_if_dev_prefers_it(lab, tmp_path, monkeypatch, wers, kept):
+    (parent, data), judged = lab.resumed("hlda", tmp_path), []
+    monkeypatch.setattr(evaluation, "rescoring_judge", lambda *_: lambda x: judged.append(x) or wers[len(judged) - 1])
+    found, report = discriminative.discriminative(parent, data, plan_of(lab.config()).systems["hlda_mpe"][1][0].options)
+    assert found is judged[kept] and judged[0] is parent and report.curves["kept_update"] == [kept]
 
 
 def test_a_slower_copy_lengthens_the_states(after, lab):
@@ -162,8 +180,8 @@ def test_branches_that_work_alone_are_not_decoded_again(after, lab, tmp_path, mo
 
 def test_rover_follows_the_majority(after, lab, tmp_path):
     after("hlda_mllr", step("combination", branches=("hlda", "hlda"), method="rover", rescore=True))
-    voted = jaxpmm.io.read_transcripts(tmp_path / "variant" / "test.hyp")
-    outvoted = jaxpmm.io.read_transcripts(tmp_path / "hlda_mllr" / "test.hyp")
+    voted = jaxpmm.io.read_transcripts(tmp_path / "hypotheses" / "variant" / "test.hyp")
+    outvoted = jaxpmm.io.read_transcripts(tmp_path / "hypotheses" / "hlda_mllr" / "test.hyp")
     majority = {t.id: t.text.split() for t in jaxpmm.Recogniser(lab.model("hlda")).decode(lab.root / "test")}
     assert jaxpmm.score(majority, voted).errors < jaxpmm.score(majority, outvoted).errors / 2
 
@@ -214,7 +232,9 @@ def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_wo
     outcome = Outcome(lab, tmp_path, "variant", config)
     own, parent = (x["curves"]["log_likelihood"][-1] for x in (outcome.own, outcome.parent))
     assert outcome.rises("log_likelihood") and own > parent + 0.2 and outcome.saved > -0.05
-    assert (tmp_path / "variant" / "test.hyp").read_text() != (tmp_path / "plain" / "test.hyp").read_text()
+    assert (tmp_path / "hypotheses" / "variant" / "test.hyp").read_text() != (
+        tmp_path / "hypotheses" / "plain" / "test.hyp"
+    ).read_text()
 
 
 def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab, tmp_path):
@@ -293,7 +313,7 @@ def test_splines(lab, tmp_path, source):
     lab.run(tmp_path, "vphmm", config=config)
     recogniser, stored = (
         jaxpmm.Recogniser(tmp_path / "vphmm"),
-        jaxpmm.io.read_transcripts(tmp_path / "vphmm" / "test.hyp"),
+        jaxpmm.io.read_transcripts(tmp_path / "hypotheses" / "vphmm" / "test.hyp"),
     )
     assert all(tuple(t.text.split()) == stored[t.id] for t in recogniser.decode(lab.speaker, conditioning=values))
     with pytest.raises(jaxpmm.InputError, match="needs a conditioning value"):

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+import scipy
 
 FILLER = -1  # As a state of a chain: a word whose sound is not known.
 _RANK = 0.2  # The filler scores as well as the phone state at this place among all, from the best.
+_HELD_SECONDS = 1.5  # Speech does not stay this long near one state, but music and noise do.
 # In nats, at 100 frames a second: to open the filler; the same where the transcript has a remark; and to jump.
 _OPENING, _REMARK, _JUMP = 90.0, 30.0, 60.0
 _WINDOW_SECONDS, _REACHES, _SURE = 60, (500, 4000), 4  # Words in a window, at first and when lost; words in a sure run.
@@ -47,14 +49,21 @@ class Match(NamedTuple):
     Attributes:
       times: [W, 2], each word's first frame and end frame; -1 if it is not said.
       margins: [W], how far each word's score is above the filler's, for each frame.
+      ceilings: [W], the same for the best state of each of its frames.
       untold: [T], whether a frame holds sound that no word accounts for.
       fit: How far the path falls short of the best state, for each frame.
     """
 
     times: np.ndarray
     margins: np.ndarray
+    ceilings: np.ndarray
     untold: np.ndarray
     fit: float
+
+    @property
+    def evidence(self) -> float:
+        """How much better the said words explain the sound than the filler does, in nats."""
+        return float(self.margins @ np.diff(self.times)[:, 0])
 
 
 @numba.njit(cache=True, nogil=True)
@@ -96,11 +105,15 @@ def _trellis(chain: Chain, scores: np.ndarray, quiet: np.ndarray, weight: float)
     return totals, times, sources
 
 
-def _relative(scores: np.ndarray, groups: np.ndarray, silence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _relative(
+    scores: np.ndarray, groups: np.ndarray, silence: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Scores [T, S] less the filler's, with a last column for the filler itself; and those of a pause [T]."""
     best, quiet = np.maximum.reduceat(scores, groups, 1), scores[:, silence].max(1)
     rank = best.shape[1] - 1 - round(_RANK * best.shape[1])
     filler = np.maximum(np.partition(best, rank, 1)[:, rank], quiet)
+    means = scipy.ndimage.uniform_filter1d(np.column_stack([best, filler]), round(_HELD_SECONDS * rate), 0)
+    filler = np.maximum(filler, np.column_stack([best, filler])[np.arange(len(best)), means.argmax(1)])
     return np.column_stack([scores, filler]) - filler[:, None], quiet - filler
 
 
@@ -110,7 +123,7 @@ def _search(
     """One window's match, with no fit; and the path's total at the end of each word, and last at the end."""
     totals, times, sources = _trellis(chain, scores, quiet, weight)
     size, t = len(chain.first) - 1, len(scores)
-    found = Match(np.full((size, 2), -1), np.zeros(size), np.zeros(t, bool), 0.0)
+    found = Match(np.full((size, 2), -1), np.zeros(size), np.zeros(size), np.zeros(t, bool), 0.0)
     w, reached = size if closed else int(totals[-1].argmax()), np.zeros(size + 1)
     reached[-1] = totals[t, w]
     while t or w:
@@ -152,11 +165,11 @@ def match(
       rate: Frames in a second.
     """
     size, window, groups = len(chain.first) - 1, round(_WINDOW_SECONDS * rate), np.unique(roots, return_index=True)[1]
-    whole, shortfall = Match(np.full((size, 2), -1), np.zeros(size), np.zeros(length, bool), 0.0), 0.0
+    whole, shortfall = Match(np.full((size, 2), -1), np.zeros(size), np.zeros(size), np.zeros(length, bool), 0.0), 0.0
     t = w = 0
     while t < length:
         stop = min(t + window, length)
-        scores, quiet = _relative(score(t, stop), groups, silence)
+        scores, quiet = _relative(score(t, stop), groups, silence, rate)
         for end in dict.fromkeys(min(w + reach, size) for reach in _REACHES):
             found, reached = _search(chain.part(w, end), scores, quiet, rate / 100, stop == length and end == size)
             if (sure := _last_sure(found, window if stop == length else window * 3 // 4)) >= 0:
@@ -167,7 +180,9 @@ def match(
             words, frames, total = (sure + 1, found.times[sure, 1], reached[sure]) if sure >= 0 else (0, window // 2, 0)
         whole.times[w : w + words] = np.where(found.times >= 0, found.times + t, -1)[:words]
         whole.margins[w : w + words], whole.untold[t : t + frames] = found.margins[:words], found.untold[:frames]
-        shortfall += total - scores[:frames].max(1).sum(dtype=float)
+        best, said = np.append(0, scores[:frames].max(1).cumsum(dtype=float)), found.times[:words].clip(0)
+        whole.ceilings[w : w + words] = np.diff(best[said])[:, 0] / np.maximum(np.diff(said)[:, 0], 1)
+        shortfall += total - best[-1]
         t, w = t + frames, w + words
     return whole._replace(fit=float(shortfall / max(length, 1)))
 

@@ -86,7 +86,7 @@ FLAGS = {
     "tiers": (
         flags.DEFINE_list,
         None,
-        "The tiers of TextGrids and ELAN files that hold speech. By default their names tell.",
+        "The tiers of TextGrids and ELAN files that hold speech. By default their names and their fit tell.",
     ),
     "language": (
         flags.DEFINE_string,
@@ -110,7 +110,11 @@ FLAGS = {
     "lattice_format": (flags.DEFINE_string, "slf", "slf or kaldi."),
     "save_speakers": (flags.DEFINE_string, None, "A file in which to save the speakers' transforms."),
     "speakers": (flags.DEFINE_string, None, "Saved transforms to use, in place of adapting to those speakers again."),
-    "voices": (flags.DEFINE_bool, False, "Tell apart the voices that share a folder or a long recording."),
+    "voices": (
+        flags.DEFINE_bool,
+        None,
+        "Tell voices apart in speakers' subfolders too, and list the turns. --novoices never does.",
+    ),
     "json": (flags.DEFINE_bool, False, "Print JSON."),
     "utt2spk": (flags.DEFINE_string, None, "A file of 'utterance speaker' lines, for figures by speaker."),
     "exact": (flags.DEFINE_bool, False, "Count differences of case and punctuation as errors."),

@@ -7,12 +7,13 @@ import sys
 import jax
 from absl import flags, logging
 
-from jaxpmm._src import storage
+from jaxpmm._src import work_folder
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.report import tables, tensorboard
 from jaxpmm._src.runtime import run as runtime
 from jaxpmm._src.runtime.config import load_config
 from jaxpmm._src.training import cluster
+from jaxpmm._src.writer import Writer
 
 _HEARTBEAT_SECONDS = 30
 
@@ -51,12 +52,15 @@ def sweep(options: flags.FlagValues, overrides: dict[str, str]) -> int:
     from jaxpmm._src.runtime.sweep import sweep as run_sweep
 
     config, workdir = load_config(options.config, overrides), pathlib.Path(options.workdir)
+    if workdir.is_dir():
+        work_folder.upgrade(workdir)
+    Writer().require([workdir / "sweep.csv", workdir / "sweep.txt"])
     rows = run_sweep(config, workdir, options.systems, job=options.job, num_jobs=options.num_jobs, cache=options.cache)
-    with storage.replacing(workdir / "sweep.csv") as partial:
-        tables.write_csv(partial, rows)
+    writer = Writer()  # Other jobs may have written since the first.
+    writer.write(workdir / "sweep.csv", tables.csv_table(rows))
     formats = {"wer": ".2f", "likelihood": ".2f", "seconds": ".1f"}
     figures = {key: form for row in rows for key in row for end, form in formats.items() if key.endswith(end)}
     table = tables.text_table(rows, figures)
-    storage.write_text(workdir / "sweep.txt", table)
+    writer.write(workdir / "sweep.txt", table)
     sys.stdout.write(table)
     return int(any(row["status"].startswith("failed") for row in rows))

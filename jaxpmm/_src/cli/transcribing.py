@@ -1,21 +1,20 @@
 """The command `decode`, and what `align` shares with it."""
 
+import functools
 import pathlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from absl import flags, logging
 
-from jaxpmm._src import storage
+from jaxpmm._src.data.inputs import read_inputs
 from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.errors import InputError, require_one_of
-from jaxpmm._src.recogniser.recogniser import Recogniser, Speakers
+from jaxpmm._src.recogniser.recogniser import Recogniser
+from jaxpmm._src.recogniser.speakers import Speakers, writer_of_speakers
 from jaxpmm._src.report import transcripts as formats
-
-
-def _reading(options: flags.FlagValues) -> dict[str, Any]:
-    return {name: options[name].value for name in ("channel", "allow_pipes", "conditioning", "voices")}
+from jaxpmm._src.writer import Writer
 
 
 def load(options: flags.FlagValues, **search: Any) -> Recogniser:
@@ -24,13 +23,6 @@ def load(options: flags.FlagValues, **search: Any) -> Recogniser:
 
         load_config(options.definitions)
     return Recogniser(options.model, lexicon=options.lexicon, **search)
-
-
-def _emit(options: flags.FlagValues, name: str, text: str) -> None:
-    if options.output:
-        storage.write_text(pathlib.Path(options.output, name), text)
-    else:
-        sys.stdout.write(text)
 
 
 def status(done: Sequence[Transcript]) -> int:
@@ -43,35 +35,36 @@ def status(done: Sequence[Transcript]) -> int:
     return 0
 
 
-def _lattice_writer(folder: pathlib.Path, form: str, vocabulary: Sequence[str]) -> Callable[[str, str], None]:
-    taken: set[str] = set()
-    if form == "kaldi":
-        storage.write_text(folder / "words.txt", "".join(f"{word} {i}\n" for i, word in enumerate(vocabulary)))
-    suffix = ".slf" if form == "slf" else ".lat.txt"
-    return lambda name, text: storage.write_text(folder / (formats.file_stem(name, taken) + suffix), text)
-
-
 def decode(options: flags.FlagValues, inputs: list[str]) -> int:
-    form = options.format or "text"
+    form, kaldi = options.format or "text", options.lattice_format == "kaldi"
     require_one_of("--format", form, ("text", "ctm", "json"))
+    require_one_of("--lattice_format", options.lattice_format, ("slf", "kaldi"))
     recogniser = load(options, beam=options.beam, max_active=options.max_active)
+    utterances = read_inputs(inputs, allow_pipes=options.allow_pipes, channel=options.channel)
+    read = [options.lexicon, options.lm, options.speakers, options.conditioning, *(own.source for own in utterances)]
+    writer, taken = Writer(read), set[str]()
+
+    @functools.cache
+    def lattice_file(name: str) -> pathlib.Path:
+        return pathlib.Path(options.lattices, formats.file_stem(name, taken) + (".lat.txt" if kaldi else ".slf"))
+
+    output = [pathlib.Path(options.output, f"hypotheses.{'txt' if form == 'text' else form}")] if options.output else []
+    symbols = [pathlib.Path(options.lattices, "words.txt")] if options.lattices and kaldi else []
+    writer.require([*output, *symbols, *(lattice_file(own.id) for own in utterances if options.lattices)])
+    writer_of_speakers(read).require([pathlib.Path(options.save_speakers)] if options.save_speakers else [])
+
     speakers = Speakers.load(options.speakers) if options.speakers else None
     if options.save_speakers:
-        speakers = recogniser.adapt(inputs, **_reading(options))
+        speakers = recogniser._adapt(utterances, options.conditioning, options.voices)
         speakers.save(options.save_speakers)
-    writer = (
-        _lattice_writer(pathlib.Path(options.lattices), options.lattice_format, recogniser.vocabulary)
-        if options.lattices
-        else None
-    )
-    done = recogniser.decode(
-        inputs,
-        speakers=speakers,
-        lm=options.lm,
-        on_lattice=writer,
-        lattice_format=options.lattice_format,
-        **_reading(options),
-    )
+    for path in symbols:
+        writer.write(path, "".join(f"{word} {i}\n" for i, word in enumerate(recogniser.vocabulary)))
+    on_lattice = (lambda name, text: writer.write(lattice_file(name), text)) if options.lattices else None
+    settings = options.lattice_format, options.conditioning, options.voices
+    done = recogniser._decode(utterances, speakers, options.lm, on_lattice, *settings)
     text = {"text": formats.format_text, "ctm": formats.format_ctm, "json": formats.format_json}[form](done)  # type: ignore[operator]
-    _emit(options, f"hypotheses.{'txt' if form == 'text' else form}", text)
+    if output:
+        writer.write(output[0], text)
+    else:
+        sys.stdout.write(text)
     return status(done)

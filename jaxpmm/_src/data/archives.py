@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxpmm._src.data import kaldi_matrices, limits
 from jaxpmm._src.data.types import PathLike, Utterance
-from jaxpmm._src.errors import InputError, naming
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.writer import Writer
 
 HTK_SUFFIXES = frozenset({".htk", ".mfc", ".plp", ".fea", ".fbk"})
 
@@ -67,15 +68,15 @@ def write_ark(
     """Writes [T, d] matrices as a binary Kaldi archive and, if asked, its `scp` index."""
     if bad := [key for key in matrices if key.split() != [key]]:
         raise InputError(f"the key {bad[0]!r} is empty or holds white space", path)
-    index = []
-    with naming(path), open(path, "wb") as file:
+    index, writer = [], Writer()
+    writer.require(Path(own) for own in (path, scp) if own is not None)
+    with writer.replacing(Path(path)) as partial, partial.open("wb") as file:
         for key, matrix in matrices.items():
             file.write(f"{key} ".encode())
             index.append(f"{key} {os.path.abspath(path)}:{file.tell()}\n")
             file.write(b"\0B" + kaldi_matrices.encode(np.asarray(matrix, np.float32), compress))
     if scp is not None:
-        with naming(scp):
-            Path(scp).write_text("".join(index), encoding="utf-8")
+        writer.write(Path(scp), "".join(index))
 
 
 def read_htk(path: PathLike) -> np.ndarray:
@@ -107,8 +108,7 @@ def write_htk(path: PathLike, features: np.ndarray, frame_seconds: float = 0.01,
     """Writes [T, d] features as a big-endian HTK parameter file of the given parameter kind."""
     frames, dimension = features.shape
     header = struct.pack(">iihH", frames, round(frame_seconds * 1e7), 4 * dimension, kind)
-    with naming(path):
-        Path(path).write_bytes(header + np.asarray(features, ">f4").tobytes())
+    Writer().write(Path(path), header + np.asarray(features, ">f4").tobytes())
 
 
 @contextlib.contextmanager

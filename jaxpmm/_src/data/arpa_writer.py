@@ -6,6 +6,7 @@ import pathlib
 import numpy as np
 
 from jaxpmm._src.data.types import NGram
+from jaxpmm._src.writer import Writer
 
 
 def write_arpa(path: pathlib.Path, lm: NGram) -> None:
@@ -18,4 +19,4 @@ def write_arpa(path: pathlib.Path, lm: NGram) -> None:
             entry = f"{score:.9g}\t{' '.join(lm.words[word] for word in gram)}"
             lines.append(f"{entry}\t{backoff:.9g}" if backoff else entry)
     data = "\n".join([*lines, "", "\\end\\", ""]).encode()
-    path.write_bytes(gzip.compress(data, 6, mtime=0) if path.name.endswith(".gz") else data)
+    Writer().write(path, gzip.compress(data, 6, mtime=0) if path.name.endswith(".gz") else data)

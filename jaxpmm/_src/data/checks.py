@@ -90,7 +90,7 @@ def check_vocabulary(
             advice = "or raise --config.corpus.max_unknown"
             problems.error(f"{cause}. {_likely_cause(unknown, utterances, lexicon)}, {advice}", path)
         else:
-            outcome = "They train the garbage model" if name == "train" else "They count as errors"
+            outcome = "Their pronunciations are guessed" if name == "train" else "They count as errors"
             problems.warn(f"{cause}. {outcome}", path)
 
 

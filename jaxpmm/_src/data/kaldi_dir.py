@@ -1,13 +1,15 @@
-"""Kaldi data directories: wav.scp and segments, or feats.scp; utt2spk, text and spk2gender."""
+"""Kaldi data directories: wav.scp and segments, or feats.scp; utt2spk, text, spk2gender and the like."""
 
+import contextlib
 import dataclasses
 import math
 import os
 from pathlib import Path
 
-from jaxpmm._src.data import archives, text
+from jaxpmm._src.data import archives, audio, text
 from jaxpmm._src.data.problems import Problems, listing
 from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.errors import InputError
 
 _CHANNELS = {"A": 0, "B": 1} | {str(channel): channel for channel in range(64)}
 
@@ -22,6 +24,8 @@ def read_kaldi_dir(scp: Path, transcripts: bool, allow_pipes: bool, problems: Pr
     """Reads the utterances of `scp`, with the tables beside it. Those with no line in `text` have no words."""
     folder, features = scp.parent, "wav" not in scp.name
     sources = _sources(scp, features, allow_pipes, problems)
+    if not features and (folder / "reco2file_and_channel").exists():
+        _add_sides(folder / "reco2file_and_channel", sources, problems)
     if not features and (folder / "segments").exists():
         sources = _segments(folder / "segments", sources, problems)
     utterances = {key: utterance for key, utterance in sources.items() if utterance}
@@ -81,6 +85,19 @@ def _sources(scp: Path, features: bool, allow_pipes: bool, problems: Problems) -
     return sources
 
 
+def _add_sides(path: Path, recordings: dict[str, Utterance | None], problems: Problems) -> None:
+    """Gives each recording its file and channel. Where wav.scp leaves it both channels, that one is read."""
+    for key, (line, entry) in text.read_table(path, problems).items():
+        if len(fields := entry.split()) != 2:
+            problems.error("expected 'recording file channel'", path, line)
+        elif recording := recordings.get(key):
+            channel = None
+            with contextlib.suppress(InputError):  # It is reported when the audio is read.
+                if recording.kind == "audio" and len(audio.channel_powers(recording)) > 1:
+                    channel = {"A": 0, "B": 1, "1": 0, "2": 1}.get(fields[1].upper())
+            recordings[key] = dataclasses.replace(recording, side=(fields[0], fields[1]), channel=channel)
+
+
 def _locate(file: str, scp: Path) -> str:
     """Kaldi's paths start from the recipe's folder: the working directory, or one at or above the table."""
     spellings = dict.fromkeys([file, os.path.expanduser(file.strip("\"'")).replace("\\", "/")])
@@ -103,8 +120,9 @@ def _segments(path: Path, recordings: dict[str, Utterance | None], problems: Pro
         elif not (0 <= start < math.inf and (end == -1 or start < end < math.inf)):
             problems.error(f"{fields[1]} to {fields[2]} is not a start and a later end, in seconds", path, line)
         elif recording := recordings[name]:
-            channel = _CHANNELS[fields[3]] if fields[3:] else None
-            segments[key] = dataclasses.replace(
-                recording, id=key, start=start, end=None if end == -1 else end, channel=channel, recording=name
-            )
+            own = dataclasses.replace(recording, id=key, start=start, end=None if end == -1 else end, recording=name)
+            for label in fields[3:]:
+                side = own.side or (name, label if label.isalpha() else str(_CHANNELS[label] + 1))
+                own = dataclasses.replace(own, channel=_CHANNELS[label], side=side)
+            segments[key] = own
     return segments

@@ -34,6 +34,10 @@ class Problems:
     def __iter__(self) -> Iterator[Problem]:
         return iter(self._found)
 
+    @property
+    def failed(self) -> bool:
+        return any(problem.severity == "error" for problem in self)
+
     def add(self, severity: str, cause: str, path: PathLike | None = None, line: int | None = None) -> None:
         self._found[Problem(severity, None if path is None else os.fspath(path), line, cause)] = None
 

@@ -1,88 +1,73 @@
-"""Reads the interval tiers of Praat's TextGrids, in the long or the short text format."""
+"""Praat's TextGrids, read and written by praatio."""
 
-import math
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from praatio.utilities import errors, textgrid_io
 
 from jaxpmm._src.data import text
 from jaxpmm._src.data.problems import Problems
+from jaxpmm._src.data.tiers import Row, Tier, free_suffix
 from jaxpmm._src.data.types import PathLike
 from jaxpmm._src.errors import InputError
 
-# In both formats the data are the quoted strings and the free-standing numbers; all else is comment.
-_TOKEN = re.compile(r'"(?P<string>(?:[^"]|"")*+)"|![^\n]*|(?P<number>[-+]?\d[^\s"]*)|[^\s"=]+')
+_NUMBER_OF_TIERS = re.compile(r"(<exists>\D*)(\d+)")
+_SIZE_OF_TIER = re.compile(r'"(?:Interval|Text)Tier"\s*\n(?:.*\n){3}\D*(\d+)')
 
 
-class Interval(NamedTuple):
+class TextGrid(NamedTuple):
+    """A file's `tiers`, the times that it spans, and its whole `text`."""
+
+    tiers: list[Tier]
     start: float
     end: float
-    words: tuple[str, ...]
+    text: str
+
+    def extended(self, new: Mapping[str, Sequence[Row]]) -> str:
+        """The file with further tiers. praatio would round and trim the user's own, so their text is kept as it is."""
+        count, short = len(self.tiers), "item [" not in self.text
+        inside = {name: [(max(a, self.start), min(b, self.end), x) for a, b, x in rows] for name, rows in new.items()}
+        before: list[tuple[str, Sequence[Row]]] = [] if short else [("", [])] * count  # To number the new ones rightly
+        made = _formatted([*before, *inside.items()], self.start, self.end, "short" if short else "long")
+        added = made[made.index('"IntervalTier"' if short else f"    item [{count + 1}]:") :] if new else ""
+        return _NUMBER_OF_TIERS.sub(rf"\g<1>{count + len(new)}", self.text, count=1).rstrip("\n") + "\n" + added
 
 
-class Tier(NamedTuple):
-    """A tier as it stands in its file, with its labelled (start, end, text). Each of the `points` ends as it starts."""
-
-    name: str
-    rows: list[tuple[float, float, str]]
-    points: bool
-    end: float
+def _formatted(tiers: Sequence[tuple[str, Sequence[Row]]], start: float, end: float, form: str) -> str:
+    span = {"xmin": start, "xmax": end}
+    own = [{"class": "IntervalTier", "name": name, "entries": list(rows), **span} for name, rows in tiers]
+    return textgrid_io.getTextgridAsStr({"tiers": own, **span}, f"{form}_textgrid", includeBlankSpaces=True)
 
 
-def read_tiers(path: PathLike, problems: Problems) -> list[Tier]:
-    tokens = _Tokens("\n".join(text.read_lines(path, problems)), path)
-    if not tokens.string().startswith("ooTextFile") or tokens.string() != "TextGrid":
-        raise InputError("not a TextGrid in one of Praat's text formats", path, 1)
-    tokens.span()
-    tiers: list[Tier] = []
-    for _ in range(int(tokens.number())):
-        points, name, (_, end) = tokens.string() != "IntervalTier", tokens.string(), tokens.span()
-        rows = []
-        for _ in range(int(tokens.number())):
-            start, stop = (tokens.number(),) * 2 if points else tokens.span()
-            rows.append((start, stop, tokens.string()))
-        if any(tier.name == name for tier in tiers):
-            name = f"{name} {len(tiers) + 1}"  # Praat allows two of one name, but they must be told apart.
-        tiers.append(Tier(name, [row for row in rows if points or row[2].strip()], points, end))
-    return tiers
+def new(tiers: Mapping[str, Sequence[Row]], end: float) -> str:
+    """A TextGrid from 0 to `end`, or further if a tier runs on. Praat refuses one of no length."""
+    ends = [end, 0.001, *(rows[-1][1] for rows in tiers.values() if rows)]
+    return _formatted(list(tiers.items()), 0.0, max(ends), "long")
 
 
-def read_textgrid(path: PathLike, problems: Problems) -> list[tuple[str, list[Interval]]]:
-    """Returns the name and the labelled intervals of each interval tier."""
-    tiers = [tier for tier in read_tiers(path, problems) if not tier.points]
-    if not tiers:
-        raise InputError("the TextGrid has no interval tier", path)
-    return [(tier.name, [Interval(a, b, tuple(label.split())) for a, b, label in tier.rows]) for tier in tiers]
+def _tier(found: dict[str, Any], start: float, taken: list[str]) -> Tier:
+    name = found["name"] + free_suffix([found["name"]], taken)  # Praat allows two of one name.
+    rows = [(float(entry[0]), float(entry[-2]), entry[-1]) for entry in found["entries"]]
+    if rows and rows[0][0] == -start:  # praatio drops the sign.
+        rows[0] = (start, *rows[0][1:])
+    if any(b < a for a, b, _ in rows):
+        raise ValueError(f"an interval of {name!r} ends before it starts")
+    rows = [row for row in rows if row[2] or found["class"] != "IntervalTier"]
+    return Tier(name, rows, rows if found["class"] == "IntervalTier" else (), name)
 
 
-class _Tokens:
-    def __init__(self, content: str, path: PathLike):
-        self._content, self._path, self._position = content, path, 0
-        self._matches: Iterator[re.Match[str]] = (match for match in _TOKEN.finditer(content) if match.lastgroup)
-
-    def string(self) -> str:
-        return self._next("string").replace('""', '"')
-
-    def number(self) -> float:
-        value = text.to_number(self._next("number"))
-        if not math.isfinite(value):
-            raise self._error("expected a number")
-        return value
-
-    def span(self) -> tuple[float, float]:
-        start, end = self.number(), self.number()
-        if end < start:
-            raise self._error("the interval ends before it starts")
-        return max(start, 0.0), max(end, 0.0)
-
-    def _next(self, kind: str) -> str:
-        match = next(self._matches, None)
-        if match is None:
-            raise self._error("the TextGrid is cut short")
-        self._position = match.start()
-        if match.lastgroup != kind:
-            raise self._error(f"expected a {kind}")
-        return match[kind]
-
-    def _error(self, cause: str) -> InputError:
-        return InputError(cause, self._path, self._content.count("\n", 0, self._position) + 1)
+def read(path: PathLike, problems: Problems) -> TextGrid:
+    content = "\n".join(text.read_lines(path, problems))
+    try:
+        found, tiers = textgrid_io.parseTextgridStr(content + "\n", includeEmptyIntervals=True), list[Tier]()
+        for tier in found["tiers"]:
+            tiers.append(_tier(tier, min(found["xmin"], 0), [own.name for own in tiers]))
+        # praatio takes what is left of a file for the whole of it.
+        promised = [_NUMBER_OF_TIERS.findall(content)[0][1], *_SIZE_OF_TIER.findall(content)]
+        if list(map(int, promised)) != [len(tiers), *(len(tier["entries"]) for tier in found["tiers"])]:
+            raise ValueError("it does not have as many tiers and intervals as it says")
+    except (errors.PraatioException, ValueError, LookupError, TypeError, AttributeError) as error:
+        cause = "is cut short, has a boundary before 0 s, or is not a TextGrid in one of Praat's text formats"
+        raise InputError(f"{cause} ({error})", path) from None
+    return TextGrid(tiers, found["xmin"], found["xmax"], content)

@@ -1,6 +1,9 @@
 """What decoding and alignment give for one utterance: words and phones with their times."""
 
 import dataclasses
+from collections.abc import Sequence
+
+from jaxpmm._src.data.types import Utterance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Transcript:
       fit: How well the words fit the audio; higher is better.
       problem: Why the utterance could not be decoded or aligned, if so.
       mismatches: Where an aligned transcript and its audio differ.
+      side: The file and the channel that a Kaldi data directory gives its recording, for a CTM.
     """
 
     id: str
@@ -55,7 +59,11 @@ class Transcript:
     fit: float | None = None
     problem: str | None = None
     mismatches: tuple[Mismatch, ...] = ()
+    side: tuple[str, str] | None = None
 
     @property
     def text(self) -> str:
         return " ".join(word.text for word in self.words)
+
+
+Aligned = Sequence[tuple[Utterance, Transcript]]

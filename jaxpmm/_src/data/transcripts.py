@@ -43,14 +43,12 @@ def read_transcripts(path: PathLike, problems: Problems | None = None) -> dict[s
     return {key: tuple(w for w in words.split() if w not in ("<s>", "</s>")) for key, (_, words) in table.items()}
 
 
-def read_sentence(path: PathLike, problems: Problems) -> tuple[str, ...]:
-    """Reads one utterance's transcript: plain words, or HTK's `start end label` lines."""
-    rows = [fields for line in text.read_lines(path, problems) if (fields := line.split())]
+def timed_labels(lines: list[str]) -> tuple[str, ...] | None:
+    """The words of HTK's `start end label` lines, or None if the lines are not such."""
+    rows = [fields for line in lines if (fields := line.split())]
     timed = rows and all(len(row) > 2 and _TIME.fullmatch(row[0]) and _TIME.fullmatch(row[1]) for row in rows)
     # HTK counts in units of 100 ns, so a real label ends far later than any number that is likely to be spoken.
-    if timed and int(rows[-1][1]) >= 100_000:
-        return tuple(_labels(rows))
-    return tuple(word for row in rows for word in row)
+    return tuple(_labels(rows)) if timed and int(rows[-1][1]) >= 100_000 else None
 
 
 def _is_trn(lines: _Lines, path: PathLike) -> bool:

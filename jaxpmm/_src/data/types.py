@@ -26,8 +26,14 @@ class Utterance:
       kind: "audio", "pipe" or "features".
       recording: The id of the recording, where the utterance is a segment of one.
       raw_rate: The sample rate, if `source` is 16-bit audio with no header; otherwise 0.
-      annotation: The TextGrid or ELAN file that the words came from, if one.
+      transcript: The text or the subtitles that the words came from, if they have a file to themselves.
+      annotation: The TextGrid or ELAN file that they came from, if one.
       tier: The speaker's tier in it, where the utterance is one of that tier's intervals.
+      rivals: While it is not known which tiers hold speech: this tier, its parents and its dependents.
+      offset: The recording's time less the annotation's, in seconds.
+      name: Where its own output goes within a folder, without a suffix, if it was found as a file.
+      pooled: Whether nothing says who speaks, so that its `speaker` may be several people.
+      side: The file and the channel by which a CTM knows it, if a Kaldi data directory gives them.
     """
 
     id: str
@@ -40,8 +46,14 @@ class Utterance:
     kind: str = "audio"
     recording: str | None = None
     raw_rate: int = 0
+    transcript: str | None = None
     annotation: str | None = None
     tier: str | None = None
+    rivals: tuple[str, ...] = ()
+    offset: float = 0.0
+    name: str = ""
+    pooled: bool = False
+    side: tuple[str, str] | None = None
 
 
 class Pronunciation(NamedTuple):
@@ -82,6 +94,7 @@ class Corpus:
       genders: "f" or "m" for the speakers whose sex the corpus records.
       held_out: Whether "dev" was taken out of the corpus's own training set.
       synthetic: What is synthetic about the speech, or "" if nothing is.
+      guessed: Those of the lexicon's entries that were guessed, for words of "train".
     """
 
     sets: dict[str, list[Utterance]]
@@ -91,3 +104,4 @@ class Corpus:
     genders: dict[str, str] = dataclasses.field(default_factory=dict)
     held_out: bool = False
     synthetic: str = ""
+    guessed: Lexicon = dataclasses.field(default_factory=dict)

@@ -1,161 +1,123 @@
-"""Aligning a batch of utterances: match each with its transcript, adapt on what matches, and time it exactly."""
+"""Aligning a user's utterances: choose the tiers, channels and voices, judge the fit, and time the words."""
 
-import dataclasses
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-import scipy
-
-from jaxpmm._src import progress, ragged, threads
-from jaxpmm._src.aligning import boundaries, matching
-from jaxpmm._src.aligning.boundaries import Boundaries
-from jaxpmm._src.aligning.matching import Chain, Match, Piece
-from jaxpmm._src.data.timed import Mismatch, Span, Transcript
+from jaxpmm._src import progress, threads
+from jaxpmm._src.aligning.fit import Evidence
+from jaxpmm._src.aligning.matching import Match
+from jaxpmm._src.data import channels, guessing, pronouncing, tokens, turns
+from jaxpmm._src.data.spelling import Speller
+from jaxpmm._src.data.timed import Aligned, Transcript
 from jaxpmm._src.data.tokens import Token
-from jaxpmm._src.decoding.decoder import SearchOptions
-from jaxpmm._src.decoding.scorer import Scorer, all_scores
-from jaxpmm._src.graphs.dictionary import GARBAGE_WORD
-from jaxpmm._src.hmm.labels import SILENCE
-from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT
-from jaxpmm._src.lattices.lattice import Lattice
-from jaxpmm._src.recogniser import finders, passes, transcripts
+from jaxpmm._src.data.types import Lexicon, NGram, PathLike, Utterance
+from jaxpmm._src.errors import InputError
+from jaxpmm._src.recogniser import batches, files, hearing, timing
 from jaxpmm._src.recogniser.batches import Batch
-from jaxpmm._src.recogniser.finders import Hypothesis
-from jaxpmm._src.recogniser.system import Speaker, System
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.front import Conditioning
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.recogniser.voices import by_voice
 
-_LEAST_PIECE_SECONDS = 15.0
-_MOST_ADAPTING_PIECES = 100
-_LEAST_UNTOLD_SECONDS = 0.3  # Less sound than this is a click or a breath.
-
-
-def chain_of(system: System, tokens: Sequence[Token]) -> Chain:
-    """The words' states, in the shortest of their likeliest pronunciations, as if no pause came between them."""
-    dictionary, tree, spoken = system.dictionary, system.tree, [token for token in tokens if token.word]
-    words = dictionary.encode(token.word for token in spoken)
-    variants = (range(dictionary.first[word], dictionary.first[word + 1]) for word in words)
-    spelt = [
-        min((-dictionary.log_probability[r].round(), len(x := dictionary.spelling(r)), x) for r in own)[2]
-        for own in variants
-    ]
-    units = np.array([*[SILENCE_UNIT] * tree.reach, *itertools.chain(*spelt), *[SILENCE_UNIT] * tree.reach], int)
-    windows = units[np.arange(len(units) - 2 * tree.reach)[:, None] + np.arange(2 * tree.reach + 1)]
-    first = ragged.offsets_of(tree.lengths(windows[:, tree.reach]))[ragged.offsets_of([len(own) for own in spelt])]
-    states = np.where(
-        np.repeat(np.equal(words, GARBAGE_WORD), np.diff(first)), matching.FILLER, tree.expand(windows) // KINDS
-    )
-    remark, optional = np.zeros(len(first), bool), np.full(len(first), -1)
-    remark[ragged.offsets_of([bool(token.word) for token in tokens])[:-1][[not token.word for token in tokens]]] = True
-    for aside, group in itertools.groupby(range(len(spoken)), lambda w: spoken[w].aside):
-        own = list(group)
-        optional[own[-1] + 1] = own[0] if aside else -1
-    return Chain(states.astype(np.int32), first, remark, optional)
+LEAST_FIT = 0.2  # Under a model that has not been trained on them. docs/aligning.md has the figures.
+_LEAST_WORDS = 10  # Fewer say too little of a whole.
+_JUDGED, _JUDGED_TURNS = 100, 10  # About so many utterances are judged, and so many turns of a tier.
 
 
-def _spans(
-    clock: transcripts.Timer,
-    piece: Piece,
-    hypothesis: Hypothesis,
-    found: Boundaries,
-    spoken: Sequence[Token],
-    match: Match,
-) -> tuple[list[Span], list[Span]]:
-    """A piece's words and phones."""
-    path, system = hypothesis
-    assert path is not None
-    labels, times, sure = system.tree.labels, piece.start + found.times, found.confidences.round(3).tolist()
-
-    def span(text: str, start: int, end: int, fit: float = 1.0) -> Span:
-        confidence = round(fit * (sure[start] * sure[end]) ** 0.5, 3)
-        return Span(text, *clock(times[start], times[end]), confidence, sure[start], sure[end])
-
-    arcs, edges = np.flatnonzero(path.word > 0), [*np.flatnonzero(labels.step[path.labels] == 0), len(path.labels)]
-    fits = scipy.special.expit(match.margins[piece.words] + 1).tolist()
-    words = [
-        span(spoken[w].text, path.offsets[a], path.offsets[a + 1], fit) for w, a, fit in zip(piece.words, arcs, fits)
-    ]
-    phones = ((labels.phone[path.labels[a]], a, b) for a, b in itertools.pairwise(edges))
-    return words, [span(system.dictionary.phones[phone], a, b) for phone, a, b in phones if phone != SILENCE]
+def spread(utterances: Sequence[Utterance], most: int) -> list[Utterance]:
+    return list(utterances[:: -(-len(utterances) // most) or 1])
 
 
-def _between(clock: transcripts.Timer, tokens: Sequence[Token], match: Match, rate: float) -> Iterator[Span | Mismatch]:
-    """What lies between the said words: remarks that are heard, sound that is untold, and words that are not said."""
-    times, end, pending = iter(match.times.tolist()), 0, list[Token]()
-    for token in (*tokens, None):
-        start, following = next(times) if token and token.word else (len(match.untold), 0) if token is None else (-1, 0)
-        if token and start < 0:
-            pending.append(token)
-            continue
-        remarks = [
-            own.text for own in pending if not own.word and not (own.aside and token and own.aside == token.aside)
-        ]
-        unsaid, untold = (
-            [own.text for own in pending if own.word and not own.aside],
-            end + np.flatnonzero(match.untold[end:start]),
-        )
-        if len(untold) >= (1 if remarks else _LEAST_UNTOLD_SECONDS * rate):
-            heard = clock(untold[0], untold[-1] + 1, whole=True)
-            yield Span(" ".join(remarks), *heard) if remarks else Mismatch("untranscribed", *heard, "")
-        if unsaid:
-            yield Mismatch("unsaid", *clock(end, start, whole=True), " ".join(unsaid))
-        end, pending = following, []
-
-
-def aligned(system: System, batch: Batch, tokens: Sequence[Sequence[Token]]) -> list[Transcript]:
-    """The transcripts of a batch whose utterances are whole."""
-    rough, rate = system.adaptive.unadapted if system.adaptive else system, 1 / system.front.frame_shift
-    scoring, statics = rough.scoring(), batch.speech.statics(rough.front)
-
-    def match(i: int) -> Match:
-        def score(start: int, stop: int) -> np.ndarray:
-            return all_scores(scoring(passes.rows_of(rough, statics[i][start:stop], Speaker())))
-
-        return matching.match(
-            chain_of(rough, tokens[i]), score, len(statics[i]), rough.tree.root, rough.tree.silence, rate
+def require_fit(evidence: Evidence, least: float = LEAST_FIT) -> None:
+    if evidence.words >= _LEAST_WORDS and evidence.fit < least:
+        raise InputError(
+            f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where the same words in a wrong "
+            f"order get 0 and right ones at least {least}. Listen to a few recordings, and check that each has its own "
+            "transcript, and that the lexicon and any model are for their language"
         )
 
-    matches = list(progress.bar(threads.imap(match, range(len(tokens))), "matching", len(tokens)))
-    spoken = [[token for token in own if token.word] for own in tokens]
-    pieces = [(i, piece) for i, own in enumerate(matches) for piece in matching.pieces(own, rate, _LEAST_PIECE_SECONDS)]
-    speech, timings = batch.speech_of([(i, piece.start, piece.stop) for i, piece in pieces]), dict[int, Boundaries]()
-    finder = functools.cache(finders.aligning([[spoken[i][w].word for w in piece.words] for i, piece in pieces]))
 
-    def timing(system: System, options: SearchOptions) -> finders.Find:
-        def find(k: int, scorer: Scorer) -> Lattice | None:
-            if path := search(k, scorer):
-                moves = boundaries.change(speech.statics(system.front)[k][:, : system.front.dimension], rate)
-                segments = path.labels // KINDS, path.durations, system.tree.labels.step[path.labels] == 0
-                timings[k] = boundaries.refined(*segments, scorer, system.loops, moves, rate)
-            return path
+class Alignments(NamedTuple):
+    """Each utterance with its timed transcript, and the pronunciations that were `guessed`."""
 
-        search = finder(system, options)
-        return find
+    aligned: Aligned
+    guessed: Lexicon
 
-    speakers = passes.adapt(system, speech.thinned(_MOST_ADAPTING_PIECES), finder) if pieces else {}
-    found = passes.run(system, speech, speakers, timing, system.search) if pieces else []
-    clocks = [transcripts.Timer(system, *pair) for pair in zip(batch.utterances, batch.extracted)]
-    words, phones = [list[Span]() for _ in tokens], [list[Span]() for _ in tokens]
-    for k, (i, piece) in enumerate(pieces):
-        if k in timings:
-            for whole, part in zip(
-                (words[i], phones[i]), _spans(clocks[i], piece, found[k], timings[k], spoken[i], matches[i])
-            ):
-                whole += part
-        else:
-            matches[i].times[piece.words] = -1
 
-    def transcript(i: int) -> Transcript:
-        done, rest = clocks[i].empty(), list(_between(clocks[i], tokens[i], matches[i], rate))
-        if done.problem is None and not words[i] and any(not token.aside for token in spoken[i]):
-            cause = "could not be aligned: none of its words was heard, or the audio is too short for them"
-            done = dataclasses.replace(done, problem=f"{batch.utterances[i].source}: {cause}")
-        return dataclasses.replace(
-            done,
-            words=tuple(sorted([*words[i], *(x for x in rest if isinstance(x, Span))], key=lambda span: span.start)),
-            phones=tuple(phones[i]),
-            fit=None if done.problem else round(matches[i].fit, 4),
-            mismatches=tuple(x for x in rest if isinstance(x, Mismatch)),
-        )
+class _Heard(NamedTuple):
+    batch: Batch
+    tokens: list[list[Token]]
+    matches: list[Match]
+    evidence: Evidence
 
-    return [transcript(i) for i in range(len(tokens))]
+
+class Aligner:
+    """Times transcripts with a system.
+
+    Args:
+      system: Any trained one.
+      kept: As `Graphs.kept`.
+      conditioning: For a spline model trained on the user's own values.
+      language: That of numbers in digits, or "".
+    """
+
+    def __init__(
+        self,
+        system: System,
+        kept: Callable[[str, Callable[[], Any]], Any],
+        conditioning: Conditioning | PathLike | None,
+        language: str,
+    ):
+        self._system, self._kept, self._conditioning, self._language = system, kept, conditioning, language
+        self._speller, self._lexicon = Speller(system.dictionary.words[2:]), system.dictionary.lexicon()
+
+    @functools.cached_property
+    def _spelling(self) -> NGram:
+        name = files.name_of("spelling", FORMAT.digest(self._system.dictionary))
+        return self._kept(name, lambda: pronouncing.learn(self._lexicon))
+
+    def _guessed(self, words: Iterable[str]) -> Lexicon:
+        return guessing.guessed(words, self._lexicon, self._speller, self._language, lambda _: self._spelling)
+
+    def _heard(
+        self, utterances: Sequence[Utterance], judged: Collection[Utterance]
+    ) -> tuple[System, Lexicon, Iterator[_Heard]]:
+        """The system with the words that it lacks; those words; and each batch, when it is wanted."""
+        texts = {utterance.id: tokens.tokenise(utterance.words or (), self._speller) for utterance in utterances}
+        guessed = self._guessed(token.word for own in texts.values() for token in own)
+        system = self._system.with_words(guessed) if guessed else self._system
+        listener = hearing.Listener(system)
+
+        def heard(batch: Batch) -> _Heard:
+            own = [texts[utterance.id] for utterance in batch.utterances]
+            matches = listener.matches(batch, own)
+            chosen = [i for i, utterance in enumerate(batch.utterances) if utterance in judged]
+            parts = threads.imap(lambda i: listener.evidence(batch.extracted[i].frames, own[i], matches[i]), chosen)
+            return _Heard(batch, own, matches, Evidence.total(parts))
+
+        return system, guessed, map(heard, batches.of(utterances, system.front, {}, self._conditioning, True))
+
+    @threads.single_blas
+    def evidence(self, utterances: Sequence[Utterance], most: int = _JUDGED) -> Evidence:
+        """For at most so many of the utterances."""
+        some = spread(utterances, most)
+        return Evidence.total(heard.evidence for heard in self._heard(some, set(some))[2])
+
+    def fit_of_turns(self, own: list[Utterance]) -> float:
+        return self.evidence(own, _JUDGED_TURNS).fit
+
+    @threads.single_blas
+    def align(self, utterances: list[Utterance]) -> Alignments:
+        """Raises an InputError if the transcripts, as a whole, do not fit."""
+        utterances = turns.of_speech(utterances, self.fit_of_turns, LEAST_FIT)
+        utterances = channels.by_fit(utterances, self.fit_of_turns)
+        utterances = by_voice(utterances, self._system.front, cut=False)[0]
+        system, guessed, found = self._heard(utterances, set(spread(utterances, _JUDGED)))
+        aligned, evidence, words = list[tuple[Utterance, Transcript]](), Evidence(), list[str]()
+        for batch, texts, matches, own in progress.bar(found, "aligning batches"):
+            aligned += zip(batch.utterances, timing.timed(system, batch, texts, matches))
+            evidence, words = Evidence.total([evidence, own]), words + [token.word for text in texts for token in text]
+        guessing.tell(words, self._lexicon, guessed)
+        require_fit(evidence)
+        return Alignments(aligned, guessed)

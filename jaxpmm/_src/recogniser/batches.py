@@ -1,13 +1,16 @@
 """A user's utterances as batches of whole speakers, with long recordings cut into pieces."""
 
+import dataclasses
 import functools
 import itertools
+import os
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import scipy
 
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.data.conditioning import read_conditioning
+from jaxpmm._src.data.types import PathLike, Utterance
 from jaxpmm._src.recogniser.front import Conditioning, Extracted, FrontEnd, Voice
 from jaxpmm._src.recogniser.passes import Speech
 
@@ -45,7 +48,7 @@ class Batch:
         conditioning: Conditioning | None,
         whole: bool,
     ):
-        self.utterances, self.voices = utterances, dict(voices)
+        self.utterances, self.voices, self._front, self._conditioning = utterances, dict(voices), front, conditioning
 
         @functools.cache
         def extract(which: FrontEnd) -> list[Extracted]:
@@ -63,6 +66,13 @@ class Batch:
         self.pieces = [(i, *span) for i, own in enumerate(bounds) for span in itertools.pairwise(own)]
         self.speech = self.speech_of(self.pieces)
 
+    def measured_on(self, members: Sequence[int], spans: Sequence[Sequence[tuple[float, float]]]) -> list[Extracted]:
+        """One speaker's utterances, with the voice measured on just these stretches of each, in seconds."""
+        wholes = [self.utterances[i] for i in members]
+        parts = [dataclasses.replace(whole, start=a, end=b) for whole, own in zip(wholes, spans) for a, b in own]
+        ((voice, _),) = self._front.extract(parts, conditioning=self._conditioning)
+        return self._front.extract(wholes, conditioning=self._conditioning, voice=voice)[0][1]
+
     def speech_of(self, pieces: Sequence[tuple[int, int, int]]) -> Speech:
         def read(which: FrontEnd) -> list[np.ndarray]:
             extracted = self._extract(which)
@@ -71,12 +81,19 @@ class Batch:
         return Speech([self.utterances[i].speaker for i, _, _ in pieces], read)
 
 
-def grouped(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+def of(
+    utterances: Sequence[Utterance],
+    front: FrontEnd,
+    voices: Mapping[str, Voice],
+    conditioning: Conditioning | PathLike | None,
+    whole: bool,
+) -> Iterator[Batch]:
+    """The batches of utterances that are sorted by speaker, each made when it is wanted. See `Batch`."""
+    if isinstance(conditioning, str | os.PathLike):
+        conditioning = read_conditioning(conditioning, [utterance.id for utterance in utterances])
     batch: list[Utterance] = []
     for _, group in itertools.groupby(utterances, lambda utterance: utterance.speaker):
         batch += group
-        if len(batch) >= _UTTERANCES:
-            yield batch
+        if len(batch) >= _UTTERANCES or batch[-1] is utterances[-1]:
+            yield Batch(batch, front, voices, conditioning, whole)
             batch = []
-    if batch:
-        yield batch

@@ -46,11 +46,12 @@ class FrontOptions:
 
 
 class Extracted(NamedTuple):
-    """An utterance's frames, of which there are none if it has a `problem`, and the `clock` of their times."""
+    """An utterance's frames, or none if it has a `problem`; the `clock` of their times; and its audio's `seconds`."""
 
     frames: np.ndarray
     problem: str | None = None
     clock: Clock = Clock()
+    seconds: float = 0.0
 
 
 class Voice(NamedTuple):
@@ -151,15 +152,16 @@ class FrontEnd:
                 raise InputError(
                     f"has features of dimension {data.shape[1]}, but the model's is {self.external}", utterance.source
                 )
-            made, clock = [data] * len(speeds), Clock()
+            made, clock, seconds = [data] * len(speeds), Clock(), len(data) * self.frame_shift
         else:
+            seconds = len(data) / self.sample_rate
             data, clock = without_zeros(data, self.sample_rate)
             made = [
                 cepstra.extract(change_speed(data, s), self.sample_rate, self.features, w)
                 for s, w in zip(speeds, warps)
             ]
         cause = f"{utterance.source}: is {'digital silence' if clock.joins else 'shorter than one frame'}"
-        return [Extracted(x, None if len(x) else cause, clock) for x in made]
+        return [Extracted(x, None if len(x) else cause, clock, seconds) for x in made]
 
     def plain(self, utterance: Utterance) -> Extracted:
         """An utterance's features, with no warp and no normalisation."""
@@ -194,9 +196,9 @@ class FrontEnd:
         ):
             shared = self._normaliser([x.frames for x in copy]) if self.options.per == "speaker" else None
             own, done = voice or Voice(warp, shared), []
-            for utterance, (frames, problem, clock) in zip(utterances, copy):
-                normaliser = own.normaliser or self._normaliser([frames])
-                frames = np.column_stack([normaliser(frames[:, :d]), frames[:, d:]]).astype(np.float32)
-                done.append(Extracted(self._conditioned(utterance, frames, conditioning), problem, clock))
+            for utterance, found in zip(utterances, copy):
+                normaliser = own.normaliser or self._normaliser([found.frames])
+                frames = np.column_stack([normaliser(found.frames[:, :d]), found.frames[:, d:]]).astype(np.float32)
+                done.append(found._replace(frames=self._conditioned(utterance, frames, conditioning)))
             copies.append((own, done))
         return copies

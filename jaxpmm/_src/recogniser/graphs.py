@@ -10,19 +10,21 @@ from typing import Any
 from absl import logging
 
 from jaxpmm._src.data.types import NGram
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.graphs import grammar
 from jaxpmm._src.graphs.decoding_graph import decoding_graph
 from jaxpmm._src.graphs.graph import Graph
 from jaxpmm._src.lattices.rescore_language import LanguageRescorer
-from jaxpmm._src.recogniser.files import graph_file
+from jaxpmm._src.recogniser import files
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.writer import Writer
 
 _MAKING = threading.Lock()  # Two batches may ask at once. As an attribute, it would stop a `Recogniser` being pickled.
 
 
 class Graphs:
-    """The graphs of one language model. A file is named by what it was made from, so none goes stale."""
+    """The graphs of one language model. A file is named by the data and the code that made it, so none goes stale."""
 
     def __init__(self, lm: NGram, folder: pathlib.Path | None):
         self.lm, self.key = lm, FORMAT.digest(lm)
@@ -36,17 +38,17 @@ class Graphs:
             return FORMAT.load(self._folder / name)
         value = build()
         if self._folder:
-            with contextlib.suppress(OSError):  # A model on a read-only disk still decodes.
-                FORMAT.save(self._folder / name, value)
+            with contextlib.suppress(OSError, InputError):  # A model on a read-only disk still decodes.
+                Writer().write(self._folder / name, FORMAT.dumps(value))
         return value
 
     def name(self, system: System) -> str:
-        return graph_file(FORMAT.digest(self.key, system.dictionary, system.tree))
+        return files.name_of("graph", FORMAT.digest(self.key, system.dictionary, system.tree))
 
     def __call__(self, system: System) -> Graph:
         def build() -> Graph:
             start, dictionary = time.perf_counter(), system.dictionary
-            name = f"grammar-{FORMAT.digest(self.key, dictionary)}.safetensors"
+            name = files.name_of("grammar", FORMAT.digest(self.key, dictionary))
             words = self.kept(name, lambda: grammar.grammar(dictionary, self.lm))
             graph = decoding_graph(words, system.tree, grammar.first_marker(dictionary))
             logging.info(

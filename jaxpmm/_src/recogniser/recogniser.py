@@ -1,5 +1,6 @@
 """A trained system as its user meets it: load it once, then decode, align and adapt."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -7,21 +8,19 @@ import os
 import pathlib
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import soundfile
-from absl import logging
 
-from jaxpmm._src import progress, threads
-from jaxpmm._src.data import channels, ngram
-from jaxpmm._src.data.conditioning import read_conditioning
+from jaxpmm._src import threads
+from jaxpmm._src.data import ngram
 from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
 from jaxpmm._src.data.lexicon import read_lexicon
 from jaxpmm._src.data.problems import listing
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.timed import Transcript
-from jaxpmm._src.data.types import Lexicon, LexiconView, NGram, Utterance
+from jaxpmm._src.data.types import NGram, Utterance
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
@@ -32,43 +31,15 @@ from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning, Voice
 from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.speakers import Speakers
 from jaxpmm._src.recogniser.system import Combination, Speaker, System, branches_of, with_branches
-from jaxpmm._src.recogniser.voices import by_voice
+from jaxpmm._src.recogniser.voices import by_voice, rejoined, whole_of
+
+if TYPE_CHECKING:
+    from jaxpmm._src.recogniser.aligner import Aligner
 
 Path = str | os.PathLike[str]
 Inputs = Path | Sequence[Path] | np.ndarray
-
-
-class Speakers:
-    """What a recogniser has learnt of some speakers: their normalisation, warp and transforms."""
-
-    def __init__(self, model: str, known: dict[str, tuple[Voice, Speaker]]):
-        self._model, self._known = model, known
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._known)
-
-    def save(self, path: Path) -> None:
-        FORMAT.save(pathlib.Path(path), {"model": self._model, "speakers": self._known})
-
-    @classmethod
-    def load(cls, path: Path) -> "Speakers":
-        stored = FORMAT.load(pathlib.Path(path))
-        if not isinstance(stored, dict) or "speakers" not in stored:
-            raise InputError("holds no saved speakers", path)
-        return cls(stored["model"], stored["speakers"])
-
-    def _matching(self, model: str, utterances: Sequence[Utterance]) -> dict[str, tuple[Voice, Speaker]]:
-        """Speakers match by name; one saved speaker also serves one speaker of any name."""
-        if model != self._model:
-            raise InputError("the saved speakers were adapted with another model; adapt again with this one")
-        names = list(dict.fromkeys(utterance.speaker for utterance in utterances))
-        if len(names) == len(self._known) == 1:
-            return dict(zip(names, self._known.values()))
-        if new := [name for name in names if name not in self._known]:
-            logging.warning("these speakers were not saved, and are adapted to afresh: %s", listing(new))
-        return {name: self._known[name] for name in names if name in self._known}
 
 
 class Recogniser:
@@ -82,8 +53,9 @@ class Recogniser:
       channel: The audio channel to read, from 0. The default mixes them.
       allow_pipes: Whether a wav.scp may hold shell commands.
       conditioning: For a spline model trained on the user's own values: those, by utterance id, or their file.
-      voices: For `decode` and `adapt`: whether to tell apart the voices that share a folder or a long recording. Each
-        is then a speaker, and a recording with several comes back as its turns.
+      voices: For `decode` and `adapt`. By default, the voices of files that lie in no speaker's subfolder are told
+        apart, and each is then a speaker. True does that for every speaker, and a recording with several comes back
+        as its turns. False never does.
 
     Args:
       folder: `WORKDIR/SYSTEM`, or a copy of it.
@@ -133,20 +105,14 @@ class Recogniser:
         cascades = [self._system.stream.cascade] if self._system.stream else []
         return FORMAT.digest(self._system.projection, self._system.mixtures, *cascades)
 
-    def _utterances(self, files: Sequence[Path], pipes: bool, channel: int | None, voices: bool) -> list[Utterance]:
-        utterances = read_inputs(files, allow_pipes=pipes, channel=channel)
-        return by_voice(utterances, self._system.front) if voices else utterances
-
-    def _batches(
-        self,
-        utterances: list[Utterance],
-        conditioning: Conditioning | Path | None,
-        voices: dict[str, Voice],
-        whole: bool,
-    ) -> Iterator[Batch]:
-        if isinstance(conditioning, str | os.PathLike):
-            conditioning = read_conditioning(conditioning, [utterance.id for utterance in utterances])
-        return (Batch(group, self._system.front, voices, conditioning, whole) for group in batches.grouped(utterances))
+    def _by_voice(
+        self, utterances: list[Utterance], voices: bool | None, speakers: Speakers | None
+    ) -> tuple[list[Utterance], dict[str, np.ndarray]]:
+        if voices is False:
+            return utterances, {}
+        known = speakers._voices_for(list({utterance.speaker for utterance in utterances})) if speakers else {}
+        known = {name: own for name, own in known.items() if own or not voices}
+        return by_voice(utterances, self._system.front, every=bool(voices), known=known)
 
     def _adapted(self, batch: Batch, known: dict[str, Speaker]) -> dict[str, Speaker]:
         speech = batch.speech.of_speakers([name for name in batch.speech.by_speaker if name not in known])
@@ -161,14 +127,20 @@ class Recogniser:
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
         sample_rate: int | None = None,
-        voices: bool = False,
+        voices: bool | None = None,
     ) -> Speakers:
         """Learns the speakers of the inputs, without transcripts, for later calls of `decode`."""
-        known: dict[str, tuple[Voice, Speaker]] = {}
         with _as_files(inputs, sample_rate) as files:
-            for batch in self._batches(self._utterances(files, allow_pipes, channel, voices), conditioning, {}, False):
-                known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
-        return Speakers(self._key, known)
+            return self._adapt(read_inputs(files, allow_pipes=allow_pipes, channel=channel), conditioning, voices)
+
+    @threads.single_blas
+    def _adapt(
+        self, utterances: list[Utterance], conditioning: Conditioning | Path | None, voices: bool | None
+    ) -> Speakers:
+        (utterances, told), known = self._by_voice(utterances, voices, None), dict[str, tuple[Voice, Speaker]]()
+        for batch in batches.of(utterances, self._system.front, {}, conditioning, False):
+            known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
+        return Speakers(self._key, known, told)
 
     @threads.single_blas
     def decode(
@@ -183,7 +155,7 @@ class Recogniser:
         allow_pipes: bool = False,
         conditioning: Conditioning | Path | None = None,
         sample_rate: int | None = None,
-        voices: bool = False,
+        voices: bool | None = None,
     ) -> list[Transcript]:
         """Transcribes every utterance, with all the system's passes. One that cannot be read has a `problem`.
 
@@ -196,36 +168,45 @@ class Recogniser:
         """
         require_one_of("lattice_format", lattice_format, ("slf", "kaldi"))
         with _as_files(inputs, sample_rate) as files:
-            utterances = self._utterances(files, allow_pipes, channel, voices)
-            return self._decode(utterances, speakers, lm, on_lattice, lattice_format, conditioning)
+            utterances = read_inputs(files, allow_pipes=allow_pipes, channel=channel)
+            return self._decode(utterances, speakers, lm, on_lattice, lattice_format, conditioning, voices)
 
+    @threads.single_blas
     def _decode(
         self,
-        utterances: list[Utterance],
+        wholes: list[Utterance],
         speakers: Speakers | None,
         lm: Path | None,
         on_lattice: Callable[[str, str], None] | None,
         lattice_format: str,
         conditioning: Conditioning | Path | None,
+        voices: bool | None,
     ) -> list[Transcript]:
+        utterances = self._by_voice(wholes, voices, speakers)[0]
         known = speakers._matching(self._key, utterances) if speakers else {}
         model = self._model
         if lm:
             language = self._system.with_language(lm).language
             model = with_branches(model, [branch.replace(language=language) for branch in branches_of(model)])
-        voices = {name: voice for name, (voice, _) in known.items()}
+        measured = {name: voice for name, (voice, _) in known.items()}
         saved = {name: speaker for name, (_, speaker) in known.items()}
-        ready = ((own, self._adapted(own, saved)) for own in self._batches(utterances, conditioning, voices, False))
-        done = []
-        for batch, adapted in threads.overlapped(ready):
+        made = batches.of(utterances, self._system.front, measured, conditioning, False)
+        wholes, done = utterances if voices else wholes, []
+        heard: dict[str, dict[float, list[Hypothesis]]] = {
+            whole.id: {} for whole in wholes
+        }  # By the start of each turn
+        turns = collections.Counter(whole_of(utterance.id, heard) for utterance in utterances)
+        for batch, adapted in threads.overlapped((own, self._adapted(own, saved)) for own in made):
             found = outputs.search(model, batch.speech, finders.decoding(self._graphs), adapted)
             done += self._transcripts(batch, found)
             for i, utterance in enumerate(batch.utterances if on_lattice else ()):
-                own = [row[0] for (owner, _, _), row in zip(batch.pieces, found) if owner == i and row[0].lattice]
-                if own and on_lattice:
-                    joined = paths.concatenate([h.lattice for h in own if h.lattice])
-                    on_lattice(utterance.id, _lattice_text(joined, own[0].system, utterance.id, lattice_format))
-        return done
+                parts = heard[name := whole_of(utterance.id, heard)]
+                parts[utterance.start] = [row[0] for piece, row in zip(batch.pieces, found) if piece[0] == i]
+                starts = sorted(parts) if len(parts) == turns[name] else []
+                if (own := [x for start in starts for x in parts.pop(start) if x.lattice]) and on_lattice:
+                    joined = paths.concatenate([x.lattice for x in own if x.lattice])
+                    on_lattice(name, _lattice_text(joined, own[0].system, name, lattice_format))
+        return rejoined(wholes, done)
 
     def _transcripts(self, batch: Batch, found: list[tuple[Hypothesis, ...]]) -> list[Transcript]:
         timers = [transcripts.Timer(self._system, *pair) for pair in zip(batch.utterances, batch.extracted)]
@@ -255,44 +236,24 @@ class Recogniser:
         """Times the words and phones of each utterance's transcript, after adapting to its speaker.
 
         Words keep the transcript's own spelling. What is not heard, or not written, is in `mismatches`.
+        Transcripts that as a whole do not fit the sound are an `InputError`.
 
         Args:
           inputs: See the class.
           text: The transcript of an array.
           language: That of numbers in digits, as a code such as "en". By default the lexicon's words tell it.
-          tiers: The tiers of TextGrids and ELAN files that hold speech. By default their names tell.
+          tiers: The tiers of TextGrids and ELAN files that hold speech. By default their names and their fit tell.
         """
         if isinstance(inputs, str | os.PathLike | Sequence) != (text is None):
             raise InputError("an array of samples needs its `text`, and files take theirs from the files beside them")
         with _as_files(inputs, sample_rate, text) as files:
-            return self._align(read_for_aligning(files, channel, allow_pipes, tiers), conditioning, language)[0]
+            utterances = read_for_aligning(files, channel, allow_pipes, tiers)
+            return [transcript for _, transcript in self._aligner(conditioning, language).align(utterances).aligned]
 
-    @threads.single_blas
-    def _align(
-        self, utterances: list[Utterance], conditioning: Conditioning | Path | None, language: str
-    ) -> tuple[list[Transcript], Lexicon]:
-        """The alignments, and the pronunciations that were guessed."""
-        from jaxpmm._src.data import pronouncing, tokens  # These would slow the start of every decode.
-        from jaxpmm._src.recogniser import aligner
+    def _aligner(self, conditioning: Conditioning | Path | None, language: str) -> "Aligner":
+        from jaxpmm._src.recogniser.aligner import Aligner  # It would slow the start of every decode.
 
-        def learn(lexicon: LexiconView) -> NGram:
-            name = f"spelling-{FORMAT.digest(dictionary)}.safetensors"
-            return self._graphs.kept(name, lambda: pronouncing.learn(lexicon))
-
-        dictionary, speller = self._system.dictionary, Speller(self.vocabulary[2:])
-        texts = {utterance.id: tokens.tokenise(utterance.words or (), speller) for utterance in utterances}
-        unknown = {token.word for own in texts.values() for token in own} - {"", *self.vocabulary}
-        guessed = tokens.guessed(unknown, dictionary.lexicon(), speller, language, learn) if unknown or language else {}
-        system = self._system.with_words(guessed) if guessed else self._system
-
-        def aligned(own: list[Utterance]) -> list[Transcript]:
-            batches = progress.bar(self._batches(own, conditioning, {}, True), "aligning batches")
-            return [x for b in batches for x in aligner.aligned(system, b, [texts[u.id] for u in b.utterances])]
-
-        def fits(own: list[Utterance]) -> float:
-            return sum(word.confidence or 0 for transcript in aligned(own) for word in transcript.words)
-
-        return aligned(channels.by_fit(utterances, fits)), guessed
+        return Aligner(self._system, self._graphs.kept, conditioning, language)
 
     @property
     def vocabulary(self) -> tuple[str, ...]:

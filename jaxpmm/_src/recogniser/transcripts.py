@@ -1,5 +1,6 @@
 """Turning words and paths, timed in frames, into transcripts timed in seconds."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,11 +33,15 @@ class Timer(NamedTuple):
         first, last = self.extracted.clock.span(self._seconds(start), self._seconds(end), whole)
         return round(self.utterance.start + first, 4), round(self.utterance.start + last, 4)
 
-    def empty(self) -> Transcript:
+    def empty(self, problem: str | None = None) -> Transcript:
         """The utterance's transcript with no words yet."""
-        own, (frames, problem, clock) = self.utterance, self.extracted
-        end = round(own.start + self._seconds(len(frames)) + sum(clock.seconds), 4)
-        return Transcript(own.id, own.speaker, (), (), own.start, end, own.recording, None, problem)
+        own, problem = self.utterance, problem or self.extracted.problem
+        # Results are passed on to others, who need not learn where the recordings are kept.
+        problem = problem and problem.replace(
+            own.source, own.id if own.kind == "pipe" else os.path.basename(own.source)
+        )
+        end = round(own.start + self.extracted.seconds, 6)
+        return Transcript(own.id, own.speaker, (), (), own.start, end, own.recording, None, problem, side=own.side)
 
 
 def word_spans(timer: Timer, words: Sequence[Word], offset: int) -> tuple[Span, ...]:

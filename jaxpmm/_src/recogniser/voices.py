@@ -6,17 +6,20 @@ environment and channel change detection and clustering via the Bayesian informa
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from absl import logging
 
 from jaxpmm._src import threads
+from jaxpmm._src.data import turns
 from jaxpmm._src.data.inputs import in_order
+from jaxpmm._src.data.timed import Transcript
 from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.zeros import Clock
 from jaxpmm._src.recogniser import batches
-from jaxpmm._src.recogniser.front import FrontEnd
+from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
 
 _LONG, _PIECE = 4000, (150, 500)  # Frames. A shorter utterance is taken to have one voice.
 _PENALTY = 2.0  # Of each parameter, as a multiple of the criterion's own: neighbouring frames are not independent.
@@ -67,31 +70,84 @@ def cluster(moments: np.ndarray) -> np.ndarray:
     return np.array(owners)
 
 
-def _turns(whole: Utterance, bounds: list[int], voices: list[int], clock: Clock, shift: float) -> Iterator[Utterance]:
+def _nearest(moments: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """For each of N stretches, the one of K `known` voices under whose Gaussian it is likeliest."""
+    known = known / np.maximum(known[:, -1:, -1:], 1) + 1e-4 * np.eye(known.shape[1])
+    costs = np.einsum("nij,kij->nk", moments, np.linalg.inv(known)) + moments[:, -1, -1:] * np.linalg.slogdet(known)[1]
+    return costs.argmin(1)
+
+
+def _turns(whole: Utterance, bounds: list[int], voices: list[str], clock: Clock, shift: float) -> Iterator[Utterance]:
     runs = [(voice, len(list(run))) for voice, run in itertools.groupby(voices)]
     edges = [bounds[i] * shift for i in itertools.accumulate(size for _, size in runs[:-1])]
     starts = [whole.start, *(round(whole.start + clock.span(edge, edge)[0], 3) for edge in edges)]
     for number, ((voice, _), start, end) in enumerate(zip(runs, starts, [*starts[1:], whole.end]), 1):
-        own = dataclasses.replace(whole, speaker=f"{whole.speaker}:{voice + 1}", start=start, end=end)
+        own = dataclasses.replace(whole, speaker=voice, start=start, end=end, pooled=False)
         named = dataclasses.replace(own, id=f"{whole.id}:{number:04d}", recording=whole.recording or whole.id)
         yield named if edges else own
 
 
-def by_voice(utterances: Sequence[Utterance], front: FrontEnd) -> list[Utterance]:
-    """Each speaker's utterances under the names of their voices. A long one with several is replaced by its turns."""
+def by_voice(
+    utterances: Sequence[Utterance],
+    front: FrontEnd,
+    every: bool = False,
+    cut: bool = True,
+    known: Mapping[str, Mapping[str, np.ndarray]] | None = None,
+) -> tuple[list[Utterance], dict[str, np.ndarray]]:
+    """The utterances under the names of their voices, and the moments of each voice that was told apart.
+
+    Args:
+      utterances: Sorted by speaker.
+      front: The model's. Only features that were made elsewhere are clustered as it has them.
+      every: Whether to look for voices in every speaker, and not only where nothing says who speaks.
+      cut: Whether a long utterance with several voices is replaced by its turns.
+      known: For some speakers, the moments of the voices to choose among. With none, the speaker is one voice.
+    """
+    cut, known = cut and not front.given and not front.external, known or {}
+    front = front if front.external else FrontEnd(FeatureOptions(), FrontOptions(), front.sample_rate)
 
     def measure(utterance: Utterance) -> tuple[list[int], list[np.ndarray], Clock]:
-        frames, _, clock = front.plain(utterance)
-        may_cut = len(frames) > _LONG and utterance.kind != "features" and not front.given
-        bounds = batches.cut(frames, _PIECE, sum(_PIECE)) if may_cut else [0, len(frames)]
+        frames, _, clock, _ = front.plain(utterance)
+        bounds = batches.cut(frames, _PIECE, sum(_PIECE)) if cut and len(frames) > _LONG else [0, len(frames)]
         return bounds, [_moments(frames[a:b, : front.dimension]) for a, b in itertools.pairwise(bounds)], clock
 
-    found: list[Utterance] = []
+    found, told = list[Utterance](), dict[str, np.ndarray]()
     for speaker, group in itertools.groupby(utterances, lambda utterance: utterance.speaker):
-        measured = list(threads.imap(measure, own := list(group)))
-        voices = cluster(np.array([x for _, moments, _ in measured for x in moments])).tolist()
-        logging.info("%s has %d voice(s)", speaker, max(voices) + 1)
-        rest = iter(voices)
-        for utterance, (bounds, moments, clock) in zip(own, measured):
-            found += _turns(utterance, bounds, list(itertools.islice(rest, len(moments))), clock, front.frame_shift)
-    return in_order(found)
+        own, saved = list(group), known.get(speaker)
+        alone = len(own) == 1 and not (cut and turns.seconds_of(own[0]) > _LONG * front.frame_shift)
+        if not saved and (saved is not None or not (every or (own[0].pooled and not alone))):
+            found += own
+            continue
+        measured = list(threads.imap(measure, own))
+        moments = np.array([x for _, parts, _ in measured for x in parts])
+        voices = _nearest(moments, np.array(list(saved.values()))) if saved else cluster(moments)
+        names = list(saved or (f"{speaker}:{i + 1}" for i in range(voices.max() + 1)))
+        if len(names) == 1 and not every and not saved:
+            names = [speaker]
+        else:
+            logging.info("%s has %d voice(s)", speaker, len(set(voices)))
+            told |= {name: moments[voices == i].sum(0) for i, name in enumerate(names)}
+        rest = (names[i] for i in voices)
+        for utterance, (bounds, parts, clock) in zip(own, measured):
+            found += _turns(utterance, bounds, list(itertools.islice(rest, len(parts))), clock, front.frame_shift)
+    return in_order(found), told
+
+
+def whole_of(name: str, wholes: Mapping[str, object]) -> str:
+    """The id of the utterance that `by_voice` may have cut this one from."""
+    return name if name in wholes else name.rpartition(":")[0]
+
+
+def rejoined(wholes: Sequence[Utterance], done: Sequence[Transcript]) -> list[Transcript]:
+    """A transcript for each of the utterances, from those of their turns."""
+    parts: dict[str, list[Transcript]] = {whole.id: [] for whole in wholes}
+    for transcript in sorted(done, key=lambda own: own.start):
+        parts[whole_of(transcript.id, parts)].append(transcript)
+
+    def joined(whole: Utterance, own: list[Transcript]) -> Transcript:
+        spans = {tier: tuple(span for turn in own for span in getattr(turn, tier)) for tier in ("words", "phones")}
+        names = {"id": whole.id, "speaker": whole.speaker, "recording": whole.recording}
+        problem = own[0].problem if all(turn.problem for turn in own) else None
+        return dataclasses.replace(own[0], end=own[-1].end, problem=problem, **names, **spans)  # type: ignore[arg-type]
+
+    return [parts[whole.id][0] if len(parts[whole.id]) == 1 else joined(whole, parts[whole.id]) for whole in wholes]

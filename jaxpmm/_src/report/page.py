@@ -9,9 +9,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from jaxpmm._src import errors
+from jaxpmm._src import work_folder
 from jaxpmm._src.report import charts, results
 from jaxpmm._src.scoring import scoring, significance
+from jaxpmm._src.writer import Writer
 
 _WORST_UTTERANCES = 5
 _WORDS_SHOWN = 120
@@ -51,7 +52,9 @@ def write_report(workdir: str | os.PathLike[str]) -> pathlib.Path:
       InputError: `results.json` is missing or damaged. Missing hypotheses or references only leave out what needs them.
     """
     workdir = pathlib.Path(workdir)
-    contents = results.read_results(workdir)
+    contents, path = results.read_results(workdir), workdir / "report.html"
+    work_folder.upgrade(workdir)
+    Writer().require([path])
     branches = dict(_tree(contents["systems"]))
     systems = {name: contents["systems"][name] for name in branches}
     set_names = dict.fromkeys(set_name for system in contents["systems"].values() for set_name in system["sets"])
@@ -67,11 +70,7 @@ def write_report(workdir: str | os.PathLike[str]) -> pathlib.Path:
             curves=[(name, chart) for name, system in systems.items() for chart in _curves(system)],
         )
     )
-    path = workdir / "report.html"
-    try:
-        path.write_text(page, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise errors.InputError(f"cannot write the report: {error.strerror}", path) from None
+    Writer().write(path, page)
     return path
 
 

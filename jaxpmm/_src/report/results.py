@@ -8,7 +8,7 @@ from typing import Any
 
 from absl import logging
 
-from jaxpmm._src import errors
+from jaxpmm._src import errors, work_folder
 from jaxpmm._src.data import transcripts
 from jaxpmm._src.scoring import scoring
 
@@ -64,7 +64,8 @@ def read_scores(workdir: pathlib.Path, systems: Systems, set_name: str) -> tuple
         for name, system in systems.items():
             if figures := system["sets"].get(set_name):
                 try:
-                    scores[name] = _rescore(workdir, f"{name}/{set_name}.hyp", references, speakers, figures)
+                    path = work_folder.hypotheses(name, set_name).as_posix()
+                    scores[name] = _rescore(workdir, path, references, speakers, figures)
                 except errors.InputError as error:
                     problems.append(str(error))
     for problem in problems:

@@ -4,7 +4,6 @@ import base64
 import dataclasses
 import heapq
 import io
-import pathlib
 import struct
 import zlib
 from collections.abc import Iterator
@@ -13,12 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import soundfile
 
-from jaxpmm._src import storage
 from jaxpmm._src.data import audio
-from jaxpmm._src.data.timed import Transcript
+from jaxpmm._src.data.timed import Aligned, Transcript
 from jaxpmm._src.data.types import Lexicon, Utterance
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.report.annotations import Aligned
 from jaxpmm._src.report.page import templates
 
 _SHOWN, _CONTEXT_SECONDS, _LONGEST_SECONDS = 40, 0.6, 6.0
@@ -86,8 +83,8 @@ def _card(doubt: _Doubt, utterance: Utterance, transcript: Transcript) -> dict[s
     }
 
 
-def write_review(path: pathlib.Path, aligned: Aligned, guessed: Lexicon) -> None:
-    """Writes one page that needs no other file, no script and no network."""
+def page(aligned: Aligned, guessed: Lexicon) -> str:
+    """One page that needs no other file, no script and no network."""
     doubts = ((doubt, i) for i, (_, transcript) in enumerate(aligned) for doubt in _doubts(transcript))
     cards: list[dict[str, Any]] = []
     for doubt, i in heapq.nsmallest(5 * _SHOWN, doubts):
@@ -97,5 +94,4 @@ def write_review(path: pathlib.Path, aligned: Aligned, guessed: Lexicon) -> None
         if len(cards) < _SHOWN and (doubt.kind != "word" or not any(near)):
             cards.append(_card(doubt, *aligned[i]))
     transcripts = [transcript for _, transcript in aligned]
-    page = templates().get_template("review.html").render(cards=cards, transcripts=transcripts, guessed=guessed)
-    storage.write_bytes(path, page.encode(errors="replace"))
+    return templates().get_template("review.html").render(cards=cards, transcripts=transcripts, guessed=guessed)

@@ -1,13 +1,11 @@
 """Tables of results, as aligned text and as CSV."""
 
 import csv
+import io
 import numbers
-import os
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-from jaxpmm._src import errors
 
 Rows = Sequence[Mapping[str, Any]]
 """A table. Its columns are the keys in order of first appearance; an absent key or None is an empty cell."""
@@ -45,15 +43,12 @@ def text_table(rows: Rows, formats: Mapping[str, str] | None = None) -> str:
     return "".join("  ".join(line).rstrip() + "\n" for line in zip(*columns))
 
 
-def write_csv(path: str | os.PathLike[str], rows: Rows) -> None:
-    """Writes UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers never do."""
+def csv_table(rows: Rows) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers never do."""
     columns = _columns(rows)
     lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)] if rows else []
-    try:
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([_inert(value) for value in line] for line in lines)
-    except OSError as error:
-        raise errors.InputError(f"cannot write the table: {error.strerror}", path) from None
+    csv.writer(text := io.StringIO()).writerows([_inert(value) for value in line] for line in lines)
+    return text.getvalue()
 
 
 def _columns(rows: Rows) -> list[str]:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 
 from jaxpmm._src import errors
+from jaxpmm._src.writer import Writer
 
 
 def write_curves(folder: str | os.PathLike[str], system: str, curves: Mapping[str, Sequence[float]]) -> pathlib.Path:
@@ -31,14 +32,13 @@ def write_curves(folder: str | os.PathLike[str], system: str, curves: Mapping[st
         for title, values in curves.items()
         for iteration, value in enumerate(values)
     ]
-    try:
-        run.mkdir(parents=True, exist_ok=True)
-        for old in run.glob("events.out.tfevents.*"):
-            old.unlink()
-        # Not `SummaryWriter`, whose thread dies on a full disk and leaves its caller waiting for ever.
-        with contextlib.closing(RecordWriter(str(run / f"events.out.tfevents.{now:.0f}.jaxpmm"))) as writer:
-            for event in events:
-                writer.write(event.SerializeToString())
-    except OSError as error:
-        raise errors.InputError(f"cannot write the training curves: {error.strerror}", run) from None
+    writer = Writer()
+    writer.remove(run.glob("events.out.tfevents.*"))
+    # Not `SummaryWriter`, whose thread dies on a full disk and leaves its caller waiting for ever.
+    with (
+        writer.replacing(run / f"events.out.tfevents.{now:.0f}.jaxpmm") as partial,
+        contextlib.closing(RecordWriter(str(partial))) as records,
+    ):
+        for event in events:
+            records.write(event.SerializeToString())
     return run

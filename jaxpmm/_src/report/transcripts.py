@@ -11,16 +11,15 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from praatio import textgrid
-
 from jaxpmm._src import errors
-from jaxpmm._src.data import timed
+from jaxpmm._src.data import textgrid, timed
+from jaxpmm._src.writer import Writer
 
 Transcripts = Iterable[timed.Transcript]
 
 TIERS: tuple[Literal["words", "phones"], ...] = ("words", "phones")
 _MAX_NAME_BYTES = 200
-_ONLY_IF_ANY = ("start_confidence", "end_confidence", "mismatches")
+_ONLY_IF_ANY = ("start_confidence", "end_confidence", "mismatches", "side")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
@@ -33,13 +32,14 @@ def format_ctm(transcripts: Transcripts, tier: Literal["words", "phones"] = "wor
     """`recording channel start duration text [confidence]` lines, sorted by recording and time as sclite needs."""
     if tier not in TIERS:
         raise errors.InputError(f"the tier must be 'words' or 'phones', not {tier!r}")
-    spans = [(_field(t.recording or t.id), span) for t in transcripts for span in getattr(t, tier)]
+    sides = ((t, t.side or (t.recording or t.id, "1")) for t in transcripts)
+    spans = [((_field(file), channel), span) for t, (file, channel) in sides for span in getattr(t, tier)]
     lines = []
-    for recording, span in sorted(spans, key=lambda item: (item[0], item[1].start)):
+    for (recording, channel), span in sorted(spans, key=lambda item: (item[0], item[1].start)):
         # Rounding both ends, not the duration, keeps neighbours from overlapping.
         start, end = round(span.start, 3), round(span.end, 3)
         confidence = "" if span.confidence is None else f" {span.confidence:.3f}"
-        lines.append(f"{recording} 1 {start:.3f} {end - start:.3f} {_field(span.text)}{confidence}\n")
+        lines.append(f"{recording} {channel} {start:.3f} {end - start:.3f} {_field(span.text)}{confidence}\n")
     return "".join(lines)
 
 
@@ -54,22 +54,19 @@ def write_textgrids(transcripts: Transcripts, folder: str | os.PathLike[str]) ->
 
     Times run from the start of the recording, so that Praat shows them against the original audio. An id that is not a
     safe file name on every system, or that differs from an earlier one only in case, is respelt and given a hash.
+    A file that jaxpmm did not write, or that has been changed since, is an `InputError`, and nothing is written.
 
     Returns:
       The file of each id.
     """
-    folder = pathlib.Path(folder)
-    paths: dict[str, pathlib.Path] = {}
-    taken: set[str] = set()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for t in transcripts:
-            if t.id in paths:
-                raise errors.InputError(f"two utterances have the id {t.id!r}")
-            paths[t.id] = folder / f"{file_stem(t.id, taken)}.TextGrid"
-            _textgrid(t).save(str(paths[t.id]), format="long_textgrid", includeBlankSpaces=True)
-    except OSError as error:
-        raise errors.InputError(f"cannot write TextGrids: {error.strerror}", error.filename or folder) from None
+    done, paths, taken, writer = list(transcripts), dict[str, pathlib.Path](), set[str](), Writer()
+    for t in done:
+        if t.id in paths:
+            raise errors.InputError(f"two utterances have the id {t.id!r}")
+        paths[t.id] = pathlib.Path(folder, f"{file_stem(t.id, taken)}.TextGrid")
+    writer.require(paths.values())
+    for t in done:
+        writer.write(paths[t.id], textgrid.new({tier: intervals_of(getattr(t, tier)) for tier in TIERS}, float(t.end)))
     return paths
 
 
@@ -83,23 +80,13 @@ def _record(fields: list[tuple[str, Any]]) -> dict[str, Any]:
     record = {key: value for key, value in fields if key not in _ONLY_IF_ANY or value not in (None, ())}
     for key in ("start", "end", "confidence", "fit"):
         if record.get(key) is not None:
-            record[key] = round(float(record[key]), 4) if math.isfinite(record[key]) else None
+            record[key] = round(float(record[key]), 6) if math.isfinite(record[key]) else None
     return record
 
 
-def _textgrid(t: timed.Transcript) -> textgrid.Textgrid:
-    tiers = {tier: intervals_of(getattr(t, tier)) for tier in TIERS}
-    # Praat refuses a grid of no length, which audio without samples would give.
-    end = max(round(float(t.end), 4), 0.001, *(intervals[-1][1] for intervals in tiers.values() if intervals))
-    grid = textgrid.Textgrid(0.0, end)
-    for tier, intervals in tiers.items():
-        grid.addTier(textgrid.IntervalTier(tier, intervals, 0.0, end))
-    return grid
-
-
-def intervals_of(spans: Iterable[timed.Span]) -> list[tuple[float, float, str]]:
+def intervals_of(spans: Iterable[timed.Span], first: float = 0.0) -> list[tuple[float, float, str]]:
     """Intervals of a tier may neither overlap nor be empty, as words from a confusion network can; none is dropped."""
-    intervals, end = [], 0.0
+    intervals, end = [], first
     for span in spans:
         start = max(round(float(span.start), 4), end)
         end = round(max(float(span.end), start + 0.001), 4)

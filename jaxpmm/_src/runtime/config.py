@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from jaxpmm._src import backend
+from jaxpmm._src import backend, work_folder
 from jaxpmm._src.data.options import CorpusOptions
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.errors import InputError, nearest, require_one_of
@@ -34,7 +34,6 @@ SECTIONS = {
     "tuning": TuningOptions(),
 }
 VALUES = {"schedule": (), "sets": (), "train_on_dev": False, "conditioning": "", "backend": "auto", "rescore": ""}
-_RESERVED = ("cache", "references", "tensorboard", "points")
 
 
 def empty_config() -> ConfigDict:
@@ -94,7 +93,7 @@ def _like(old: Any, value: Any, key: str) -> Any:
 def _parse(old: Any, text: str) -> Any:
     if isinstance(old, str):
         return text
-    if isinstance(old, bool):
+    if isinstance(old, bool) or (old is None and text.lower() in ("true", "false")):
         return {"true": True, "1": True, "false": False, "0": False}.get(text.lower(), text)
     try:
         return ast.literal_eval(text)
@@ -215,10 +214,9 @@ def plan_of(config: ConfigDict) -> Plan:
     require_one_of("config.backend", values["backend"], backend.NAMES)
     systems = {}
     for name, entry in values["systems"].items():
-        if not re.fullmatch(r"\w[\w+-]*", name) or name in _RESERVED:
-            raise InputError(
-                f"{name!r} cannot name a system: use letters, digits, _, + and -, and none of {', '.join(_RESERVED)}"
-            )
+        if not re.fullmatch(r"\w[\w+-]*", name) or name in work_folder.RESERVED:
+            taken = ", ".join(work_folder.RESERVED)
+            raise InputError(f"{name!r} cannot name a system: use letters, digits, _, + and -, and none of {taken}")
         for missing in set(entry["steps"]) - set(steps):
             raise InputError(
                 f"the system {name} names the step {missing!r}, which the config lacks{nearest(missing, steps)}"

@@ -74,10 +74,8 @@ class Context:
             FORMAT.save(folder / "parts.safetensors", {"warper": warper, "priors": priors})
 
         with self.stopwatch():
-            inputs, code = (front, self.fingerprints["train"]), (vtln.train_warper, train_priors, FrontEnd.warped)
-            folder = self.cache.made_by(
-                "front", inputs, code, lambda folder: cluster.on_writer(lambda: train_parts(folder))
-            )
+            inputs = front, self.fingerprints["train"]
+            folder = self.cache.made_by("front", inputs, lambda folder: cluster.on_writer(lambda: train_parts(folder)))
         return dataclasses.replace(front, **FORMAT.load(folder / "parts.safetensors"))
 
     @contextlib.contextmanager

@@ -15,22 +15,11 @@ from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
 from jaxpmm._src.training.shelves import Shelf
 
-SEARCH = (
-    passes.adapt,
-    outputs.search,
-    finders.decoding,
-    finders.rescoring,
-    Speech,
-)  # The code that makes a set's lattices.
 
-
-def _kinds(model: Model) -> list[type]:
-    """The classes of a model's family and of its optional parts, whose code its search runs too."""
-    parts: list[object] = []
-    for own in branches_of(model):
-        parts += own.mixtures.gaussians.family, own.trajectory, own.weights, own.splines, own.subspace, own.stream
-        parts += own.adaptive and own.adaptive.transform, own.adaptation and own.adaptation.options
-    return [type(part) for part in parts if part is not None]
+def _families(model: Model) -> list[type]:
+    """The families of all a model's passes. They are found by name, and so no import leads to them."""
+    systems = [s for branch in branches_of(model) for s in (branch, branch.adaptive and branch.adaptive.first) if s]
+    return [type(system.mixtures.gaussians.family) for system in systems]
 
 
 def chunks_of(context: Context, system: System, name: str, every: int = 1) -> list[Chunk]:
@@ -87,8 +76,9 @@ def transforms(context: Context, system: System, name: str) -> tuple[dict[str, S
         canonical.loops,
     )
     inputs = parts, context.search, context.graphs.key, context.fingerprints[name]
-    code = passes.estimate_transforms, finders.decoding, *_kinds(canonical), *_kinds(system.adaptive.first)
-    return FORMAT.load(context.cache.made_by("transforms", inputs, code, build) / "speakers.safetensors")
+    return FORMAT.load(
+        context.cache.made_by("transforms", inputs, build, *_families(canonical)) / "speakers.safetensors"
+    )
 
 
 class Decoded(NamedTuple):
@@ -163,8 +153,8 @@ def decode(context: Context, model: Model, name: str, every: int = 1, maker: Sys
         seconds += max(cluster.gather(context.clock() - start))
         cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
 
-    inputs, code = (model, context.graphs.key, context.fingerprints[name], every), (*SEARCH, *_kinds(model))
+    inputs = model, context.graphs.key, context.fingerprints[name], every
     more = [earlier.folder.name] if earlier else []
     more += [f"{cluster.size()} processes"] if cluster.size() > 1 else []  # Their number decides the chunks.
-    folder = context.cache.made_by("decode", (*inputs, *more), code, build)
+    folder = context.cache.made_by("decode", (*inputs, *more), build, *_families(model))
     return Decoded(folder, model, chunks, FORMAT.load(folder / "seconds.safetensors"), earlier is not None)

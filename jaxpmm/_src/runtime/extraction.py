@@ -57,13 +57,13 @@ def extract(
             results = each(lambda group: front.extract(group, speeds, conditioning), mine)
             for group, copies in zip(mine, progress.bar(results, "features", len(mine))):
                 for speed, (_, copy) in zip(speeds, copies):
-                    for utterance, (frames, problem, _) in zip(group, copy):
+                    for utterance, (frames, problem, *_) in zip(group, copy):
                         index[f"{speed} {utterance.id}"] = [name, file.tell(), len(frames), problem]
                         file.write(frames.tobytes())
         index = cluster.merged(index)
         cluster.on_writer(lambda: FORMAT.save(folder / "index.safetensors", index))
 
-    folder = cache.made_by("features", key, (FrontEnd.extract,), build)
+    folder = cache.made_by("features", key, build)
     index, items = FORMAT.load(folder / "index.safetensors"), []
     for speed, utterance in itertools.product(speeds, itertools.chain(*speakers)):
         name, offset, length, problem = index[f"{speed} {utterance.id}"]

@@ -1,147 +1,142 @@
-"""Names the code that a piece of work can reach, so that an edit makes that work run again.
+"""Names the code behind a piece of work, so that a change makes that work run again.
 
-It reads bytecode, so comments, docstrings and layout do not count. From the given functions and classes it follows
-every global that they name, within jaxpmm and the user's own files. It cannot know which object a method is called
-on, so it takes that method of every class that it has met. It may thus reach too much, which costs only time.
-
-Every system's scoring names the code of adaptation, subspaces and varying parameters, though few systems run it. So
-those packages count only from the step that first names them.
+jaxpmm's own code is named by the source of all that it imports. A user's is too, and also by the values that it holds:
+they may come from a notebook, an argument or a file. What cannot be named gets a new name each time.
 """
 
-import dis
+import ast
 import functools
 import hashlib
+import importlib.util
 import inspect
-import re
+import io
+import os
+import pathlib
+import pickle
+import secrets
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator
 from typing import Any
 
-from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.training.chunks import Chunk, Item
-from jaxpmm._src.training.data import Data
-from jaxpmm._src.training.shelves import Scratch
-
-Manifest = dict[str, str]  # A hash for each function and constant, by name.
+from jaxpmm._src import sources
+from jaxpmm._src.sources import Manifest
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_PASSED_IN = (*FORMAT.records.values(), Data, Scratch, Chunk, Item)  # Their methods are called without naming them.
-_OPTIONAL = ("jaxpmm._src.adaptation", "jaxpmm._src.subspace", "jaxpmm._src.varying")
-_MAKING = ("__init__", "__new__", "__post_init__")
-_OPERATORS = ("__call__", "__add__", "__sub__", "__getitem__", "__setitem__")
+_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__annotations__", "__slotnames__", "_abc_impl", "__builtins__"}
+_BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__loader__", "__spec__"}
 
 
-def _is_ours(module: str) -> bool:
-    """Whether a module is jaxpmm's or the user's. A config file's is not in `sys.modules`."""
-    if module.startswith("jaxpmm") or module == "__main__" or module not in sys.modules:
-        return True
-    return not (getattr(sys.modules[module], "__file__", None) or _LIBRARIES[0]).startswith(_LIBRARIES)
+def _is_installed(path: str) -> bool:
+    return path.startswith(_LIBRARIES) or "site-packages" in path
 
 
-def _package(value: Any) -> str:
-    return str(getattr(value, "__module__", "")).rpartition(".")[0]
+def _is_users(module: str) -> bool:
+    """A config file's module is not in `sys.modules`."""
+    if module.partition(".")[0] in ("jaxpmm", *sys.stdlib_module_names):
+        return False
+    found = sys.modules.get(module)
+    return not found or module == "__main__" or not _is_installed(getattr(found, "__file__", None) or _LIBRARIES[0])
 
 
-def _text(value: Any) -> str:
-    """A constant as text that is the same in every process. A registry or a cache is not a constant."""
-    if isinstance(value, tuple | frozenset):
-        return str((sorted if isinstance(value, frozenset) else list)(map(_text, value)))
-    if isinstance(value, re.Pattern):
-        return value.pattern
-    if isinstance(value, dict):
-        return repr(value) if all(isinstance(item, str | int | float) for item in value.values()) else ""
-    plain = isinstance(value, str | bytes | int | float | None) or hasattr(type(value), "__dataclass_fields__")
-    return repr(value) if plain and " at 0x" not in repr(value) else ""
+def _names(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(own) for own in code.co_consts if inspect.iscode(own)))
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    for instruction in dis.get_instructions(code):
-        if isinstance(instruction.argval, types.CodeType):
-            yield from _instructions(instruction.argval)
-        elif instruction.opname not in ("NOP", "EXTENDED_ARG"):
-            yield instruction
+class _Values(pickle.Pickler):
+    """Writes out a value, with the user's functions, classes and modules by what they hold and not by their names."""
+
+    def __init__(self, file: io.BytesIO):
+        super().__init__(file)
+        self.fast, self.files, self.modules, self._seen = True, set[str](), set[str](), list[Any]()
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=repr)
+        if inspect.iscode(value):
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_exceptiontable
+        if isinstance(value, property | functools.cached_property):
+            return [getattr(value, name, None) for name in ("fget", "func")]
+        if not (inspect.isfunction(value) or inspect.isclass(value) or inspect.ismodule(value)):
+            wrapped = getattr(value, "__dict__", {}).get("__wrapped__", getattr(value, "__func__", None))
+            parts = [own for own in getattr(value, "__dict__", {}).values() if callable(own)]  # As of `jax.jit`.
+            return wrapped and (wrapped, getattr(value, "__self__", None), parts)
+        if known := [number for number, own in enumerate(self._seen) if own is value]:
+            return known
+        self._seen.append(value)
+        return self._function(value) if inspect.isfunction(value) else self._namespace(value)
+
+    def _function(self, function: types.FunctionType) -> Any:
+        code, scope = function.__code__, function.__globals__
+        held = [cell.cell_contents for cell in function.__closure__ or ()], function.__defaults__
+        if not _is_users(module := scope.get("__name__", "__main__")):
+            return module, code.co_qualname, held if "<locals>" in code.co_qualname else None
+        self.files.add(code.co_filename)
+        self.modules.add(module)
+        named = {name: scope[name] for name in sorted(_names(code) & scope.keys())}
+        return code, held, function.__kwdefaults__, vars(function), named
+
+    def _namespace(self, value: Any) -> Any:
+        if not _is_users(module := value.__name__ if inspect.ismodule(value) else value.__module__):
+            return module, value.__name__
+        self.modules.add(module)
+        return getattr(value, "__bases__", ()), {k: v for k, v in vars(value).items() if k not in _BOOKKEEPING}
 
 
-class _Walk:
-    def __init__(self, locked: set[str]) -> None:
-        self.manifest: Manifest = {}
-        self.locked, self.wanted = locked, set[str]()
-        self._seen: dict[int, Any] = {}
-        self._names: set[str] = set(_OPERATORS)
-        self._classes = [kind for kind in _PASSED_IN if _package(kind) not in locked]
+def _imports(tree: ast.Module) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level and node.module:
+            yield node.module
 
-    def _record(self, name: str, text: str) -> None:
-        hashes = {*self.manifest.get(name, "").split(), hashlib.sha256(ascii(text).encode()).hexdigest()[:12]}
-        self.manifest[name] = " ".join(sorted(hashes))  # Lambdas share a name.
 
-    def _function(self, function: types.FunctionType) -> None:
-        parts, value, owner = [_text(function.__defaults__), _text(function.__kwdefaults__)], None, ""
-        for step in _instructions(function.__code__):
-            jump = step.opcode in dis.hasjrel
-            parts.append(f"{step.opname} {step.argval > step.offset if jump else _text(step.argval)}")
-            if step.opname == "LOAD_GLOBAL":
-                value, owner = function.__globals__.get(step.argval), function.__module__
-            elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and inspect.ismodule(value):
-                owner = vars(value)["__name__"]
-                value = getattr(value, step.argval, None) if _is_ours(owner) else None
+def _users_sources(files: set[str], modules: set[str]) -> list[str]:
+    """The files, the whole packages of the modules, and all that those import. An installed one gives its date."""
+    found, pending, names = [], sorted(filter(os.path.isfile, files)), sorted(modules)
+    done = {"jaxpmm", "__main__", *sys.stdlib_module_names}
+    while pending or names:
+        if pending and (path := pending.pop()) not in done:
+            done.add(path)
+            found.append(ast.dump(tree := ast.parse(pathlib.Path(path).read_bytes())))
+            names += _imports(tree)
+        elif names and (name := names.pop().partition(".")[0]) not in done and name.isidentifier():
+            done.add(name)
+            spec = importlib.util.find_spec(name)
+            folders, origin = list(spec.submodule_search_locations or ()) if spec else [], spec and spec.origin
+            if origin and (_is_installed(origin) or not origin.endswith(".py")):
+                found.append(f"{name} {os.path.isfile(origin) and os.stat(origin).st_mtime_ns}")
             else:
-                value = None
-                self._names |= {step.argval} if step.opname in ("LOAD_ATTR", "LOAD_METHOD") else set()
-            if value is not None and (text := _text(value)):
-                self._record(f"{owner}.{step.argval}", text)
-            self.visit(value, _package(function) == "jaxpmm._src.steps" or not _package(function).startswith("jaxpmm"))
-        self._record(f"{function.__module__}.{function.__qualname__}", "\n".join(parts))
-        for held in (*(function.__defaults__ or ()), *(cell.cell_contents for cell in function.__closure__ or ())):
-            self.visit(held)
-
-    def visit(self, value: Any, by_step: bool = False) -> None:
-        if by_step:
-            self.wanted.add(_package(value))
-        if value is None or id(value) in self._seen or inspect.ismodule(value) or _package(value) in self.locked:
-            return
-        self._seen[id(value)] = value
-        if inspect.isclass(value):
-            if _is_ours(value.__module__):
-                self._classes.append(value)
-                self._members(value, _MAKING)
-        elif isinstance(value, types.FunctionType) and _is_ours(value.__globals__.get("__name__", "")):
-            self._function(value)
-        else:  # What jit, Numba, partial, property and their like have wrapped.
-            for name in ("__wrapped__", "py_func", "func", "fget", "__func__", "fun", "jvp", "_defn"):
-                self.visit(getattr(value, name, None) if callable(value) or hasattr(value, "__get__") else None)
-
-    def _members(self, kind: type, names: Any) -> None:
-        for base in (base for base in kind.__mro__ if _is_ours(base.__module__)):
-            for name in vars(base).keys() & names:
-                if text := _text(vars(base)[name]):
-                    self._record(f"{base.__module__}.{base.__qualname__}.{name}", text)
-                self.visit(vars(base)[name])
-
-    def finish(self) -> Manifest:
-        size = -1
-        while size < (size := len(self._seen) + len(self._names)):
-            for kind in list(self._classes):
-                self._members(kind, set(self._names))
-        return dict(sorted(self.manifest.items()))
+                inside = (str(own) for folder in folders for own in pathlib.Path(folder).rglob("*.py"))
+                pending += sorted(inside) or [origin] * bool(origin)  # type: ignore[list-item]
+    return sorted(found)
 
 
-@functools.cache
-def reached(*roots: Any, unlocked: frozenset[str] = frozenset()) -> Manifest:
-    """The code that these functions and classes can run, with that of the optional packages that are `unlocked`."""
-    walk = _Walk(set(_OPTIONAL) - unlocked)
+def _users(root: Any) -> str:
+    values = _Values(written := io.BytesIO())
+    try:
+        values.dump(root)
+        return hashlib.sha256(
+            written.getvalue() + ascii(_users_sources(values.files, values.modules)).encode()
+        ).hexdigest()
+    except Exception:  # Any object may refuse to be pickled, in a way of its own.
+        return secrets.token_hex()
+
+
+def of(*roots: Any) -> Manifest:
+    """The code of these functions, classes and other callables. A user's may call any of jaxpmm."""
+    manifest: Manifest = {}
     for root in roots:
-        walk.visit(root, True)
-    manifest = walk.finish()
-    return reached(*roots, unlocked=unlocked | more) if (more := walk.wanted & walk.locked) else manifest
-
-
-def unlocked_in(manifest: Manifest) -> frozenset[str]:
-    return frozenset(package for package in _OPTIONAL if any(name.startswith(package) for name in manifest))
+        module = root.__globals__.get("__name__", "") if inspect.isfunction(root) else getattr(root, "__module__", "")
+        if module.startswith("jaxpmm._src."):
+            manifest |= sources.imported_by(module)
+        else:
+            name = getattr(root, "__name__", type(root).__name__)
+            manifest |= sources.everything() | {name: manifest.get(name, "") + _users(root)}
+    return dict(sorted(manifest.items()))
 
 
 def changes(old: Manifest, new: Manifest) -> list[str]:
-    """The names that differ, without their packages."""
-    differing = [name for name in new if old.get(name, new[name]) != new[name]] or sorted(old.keys() ^ new.keys())
-    return [name.removeprefix("jaxpmm._src.").removeprefix("<run_path>.") for name in differing]
+    """The names that differ."""
+    return [name for name in new if old.get(name, new[name]) != new[name]] or sorted(old.keys() ^ new.keys())

@@ -80,7 +80,7 @@ def in_pieces(corpus: Corpus, cache: Cache) -> Corpus:
         cluster.on_writer(lambda: FORMAT.save(folder / "cuts.safetensors", _find_cuts(corpus, long, clips)))
 
     inputs = extraction.stamp(long + clips), [u.words for u in long + clips], str(corpus.lexicon), corpus.sample_rate
-    cuts = FORMAT.load(cache.made_by("pieces", inputs, (_find_cuts,), build) / "cuts.safetensors")
+    cuts = FORMAT.load(cache.made_by("pieces", inputs, build) / "cuts.safetensors")
     genders = dict(corpus.genders)
 
     def parts(whole: Utterance) -> list[Utterance]:
@@ -89,7 +89,9 @@ def in_pieces(corpus: Corpus, cache: Cache) -> Corpus:
             turn = int(min(start, cuts[whole.id][-1][1] - _VOICE_SECONDS / 2) // _VOICE_SECONDS)
             voice = f"{whole.speaker}:{whole.id}:{turn:03d}"
             genders.update({voice: genders[whole.speaker]} if whole.speaker in genders else {})
-            piece = dataclasses.replace(whole, start=whole.start + start, end=whole.start + end, speaker=voice)
+            piece = dataclasses.replace(
+                whole, start=whole.start + start, end=whole.start + end, speaker=voice, pooled=False
+            )
             name, own = f"{whole.id}:{number:04d}", tuple(words[w] for w in said)
             found.append(dataclasses.replace(piece, id=name, words=own, recording=whole.recording or whole.id))
         return found

@@ -12,32 +12,45 @@ from typing import Any, NamedTuple
 from absl import logging
 from ml_collections import ConfigDict
 
-from jaxpmm._src import backend, storage, threads
+from jaxpmm._src import backend, threads, work_folder
+from jaxpmm._src.data import guessing
 from jaxpmm._src.data.conditioning import read_conditioning
 from jaxpmm._src.data.corpus import load_corpus
 from jaxpmm._src.data.types import Corpus
 from jaxpmm._src.errors import InputError, nearest
 from jaxpmm._src.precision import registry
+from jaxpmm._src.recogniser import aligner, files
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.system import Combination, Model, System, branches_of
-from jaxpmm._src.runtime import decodes, evaluation, extraction, fingerprint, long_recordings, stages, workspace
-from jaxpmm._src.runtime.config import Plan, Step, plan_of
+from jaxpmm._src.runtime import (
+    decodes,
+    evaluation,
+    extraction,
+    fingerprint,
+    long_recordings,
+    preparation,
+    stages,
+    workspace,
+)
+from jaxpmm._src.runtime.config import Plan, Step, flattened, plan_of
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.runtime.stages import Stage
 from jaxpmm._src.steps.registry import KINDS
 from jaxpmm._src.training import cluster
 from jaxpmm._src.training.lattice_pass import CriterionOptions
+from jaxpmm._src.writer import Writer
 
 Results = dict[str, Any]
+
+_JUDGED = 30  # Utterances of `dev`
 
 
 def _corpus(plan: Plan, cache: workspace.Cache) -> Corpus:
     with cache.lock("corpus"):
         if not cluster.is_writer():
             cluster.barrier()  # The writer goes first, as a corpus may have to be generated.
-        corpus = load_corpus(plan.corpus, cache.folder / "corpus")
+        corpus = load_corpus(plan.corpus, cache.folder / "corpus", functools.partial(preparation.guesses, cache))
         if cluster.is_writer():
             cluster.barrier()
     if plan.train_on_dev:
@@ -56,6 +69,7 @@ def context_of(plan: Plan, cache: pathlib.Path, corpus: Corpus | None = None) ->
     corpus = corpus or _corpus(plan, store)
     if not plan.conditioning:  # A user's values are for whole utterances.
         corpus = long_recordings.in_pieces(corpus, store)
+    corpus = preparation.by_voice(corpus, store)
     ids = [utterance.id for members in corpus.sets.values() for utterance in members]
     conditioning = read_conditioning(plan.conditioning, ids) if plan.conditioning else None
     return Context(corpus, store, plan.features, plan.front, plan.search, conditioning)
@@ -69,18 +83,22 @@ class _Key(NamedTuple):
     code: fingerprint.Manifest
 
 
-def _code(step: Step, unlocked: frozenset[str] = frozenset()) -> fingerprint.Manifest:
-    """What a step can run: its function and, as its options say, a family, a criterion and the search of `dev`."""
+def _code(step: Step) -> fingerprint.Manifest:
+    """What a step can run: its function, what wraps it and, as its options say, a family and a criterion."""
     options = step.options
-    roots: list[Any] = [KINDS[step.kind].train, type(options)]
-    if step.kind == "flat_start":
-        roots += [FrontEnd.extract, Context.front_end]
+    roots: list[Any] = [KINDS[step.kind].train or type(options), type(options), stages.train]
     if isinstance(getattr(options, "family", None), dict):
         roots.append(type(registry.family_from_spec(options.family)))
     if isinstance(options, CriterionOptions):
         roots.append(options.build().definition.objective)
-        roots += [evaluation.rescoring_judge, *decodes.SEARCH] if options.select_on_dev else []
-    return fingerprint.reached(*roots, unlocked=unlocked)
+    return workspace.code_of(*roots)
+
+
+def _files_named(options: Any) -> list[Any]:
+    """The stamp of each file that a step's options name."""
+    values = flattened(dataclasses.asdict(options)).values()
+    names = [name for value in values for name in (value if isinstance(value, tuple) else [value])]
+    return [extraction.stamps(name) for name in names if isinstance(name, str) and os.path.isfile(name)]
 
 
 class Experiment:
@@ -110,18 +128,18 @@ class Experiment:
                 "dev": getattr(step.options, "select_on_dev", False) and self._dev,
                 "genders": step.kind == "gender" and self.context.corpus.genders,
                 "branches": [branch.recipe for branch in branches],
+                "files": _files_named(step.options),
+                "criterion": isinstance(step.options, CriterionOptions) and list(step.options.build().definition[1:]),
             }
-            needs |= {"file": extraction.stamps(step.options.path)} if step.kind == "language" else {}
             recipe = f"{step.kind}-{FORMAT.digest(keys[-1].recipe, step.options, needs)}"
-            code = functools.reduce(operator.or_, (key.code for key in (keys[-1], *branches)))
-            code = code | _code(step, fingerprint.unlocked_in(code))
-            keys.append(_Key(workspace.name_of(step.kind, recipe, code), recipe, code))
+            earlier, own = [keys[-1], *branches], _code(step)
+            code = functools.reduce(operator.or_, (key.code for key in earlier)) | own
+            keys.append(_Key(workspace.name_of(step.kind, [recipe, *(key.name for key in earlier)], own), recipe, code))
         return keys
 
     def result_key(self, name: str) -> str:
         tests = [self.context.set_key(s) for s in sorted(self.context.corpus.sets)]
-        unlocked = fingerprint.unlocked_in(self.keys(name)[-1].code)
-        scoring = fingerprint.reached(evaluation.evaluate, *decodes.SEARCH, unlocked=unlocked)
+        scoring = workspace.code_of(Experiment)
         maker = [self.keys(self.plan.rescore)[-1].name] if self.plan.rescore else []
         return FORMAT.digest(self.keys(name)[-1].name, self._dev, tests, self.plan.tuning, scoring, *maker)
 
@@ -169,50 +187,78 @@ class Experiment:
         )
 
 
-def _write_lines(path: pathlib.Path, lines: dict[str, Sequence[str]]) -> None:
-    storage.write_text(path, "".join(" ".join([key, *words]) + "\n" for key, words in lines.items()))
+def _lines(lines: dict[str, Sequence[str]]) -> str:
+    return "".join(" ".join([key, *words]) + "\n" for key, words in lines.items())
+
+
+def _corpus_files(corpus: Corpus) -> dict[str, str]:
+    """The text of the references and of the guessed words, by their names in the work folder."""
+    found = {"guessed.txt": guessing.as_text(corpus.guessed)} if corpus.guessed else {}
+    for name in set(corpus.sets) - {"train"}:
+        found[f"references/{name}.txt"] = _lines({u.id: u.words or () for u in corpus.sets[name]})
+        found[f"references/{name}.utt2spk"] = _lines({u.id: [u.speaker] for u in corpus.sets[name]})
+    return found
+
+
+def _writer(plan: Plan, corpus: Corpus, workdir: pathlib.Path, systems: Sequence[str]) -> Writer:
+    """A writer that has found nothing in the way of these systems' files."""
+    names = ["results.json", *_corpus_files(corpus), *(f"{system}/{MODEL_FILE}" for system in systems)]
+    names += [str(work_folder.hypotheses(system, name)) for system in systems for name in corpus.sets]
+    writer = Writer([plan.corpus.lexicon, plan.corpus.lm, plan.conditioning])
+    writer.require(workdir / name for name in names if cluster.is_writer())
+    return writer
 
 
 def _publish(
-    context: Context, folder: pathlib.Path, model: Model, graphs: Sequence[str], hypotheses: dict[str, Any]
+    context: Context, workdir: pathlib.Path, name: str, done: evaluation.Evaluation, graphs: Sequence[str]
 ) -> None:
-    """Makes `folder` a whole recogniser, and removes what an earlier model left there."""
-    for path in [path for name in ("*.hyp", "graph-*", "grammar-*", "spelling-*") for path in folder.glob(name)]:
-        path.unlink()
-    FORMAT.save(folder / MODEL_FILE, {"model": model, "lm": context.corpus.lm})
-    for name in graphs:
-        workspace.link(context.cache.folder / "graphs" / name, folder / name)
-    for name, lines in hypotheses.items():
-        _write_lines(folder / f"{name}.hyp", lines)
+    """Makes a system's folder a whole recogniser, and removes what we wrote for an earlier model."""
+    folder, writer = workdir / name, Writer()
+    writer.remove([*files.remade(folder), *workdir.glob(str(work_folder.hypotheses(name, "*")))])
+    writer.write(folder / MODEL_FILE, FORMAT.dumps({"model": done.model, "lm": context.corpus.lm}))
+    for graph in graphs:
+        writer.link(context.cache.folder / "graphs" / graph, folder / graph)
+    for set_name, lines in done.hypotheses.items():
+        writer.write(workdir / work_folder.hypotheses(name, set_name), _lines(dict(lines)))
 
 
-def _earlier_results(experiment: Experiment, workdir: pathlib.Path) -> Results:
-    """The systems of earlier runs that this config and corpus would make again."""
+def _earlier_results(workdir: pathlib.Path, plan: Plan) -> Results:
+    """Those systems of earlier runs that this config has too."""
     try:
         systems = json.loads((workdir / "results.json").read_bytes())["systems"]
-        known = [name for name in systems if name in experiment.plan.systems and (workdir / name / MODEL_FILE).exists()]
-        return {
-            name: systems[name]
-            for name in known
-            if experiment.plan.lineage([name]) and systems[name]["key"] == experiment.result_key(name)
-        }
+        known = [name for name in systems if name in plan.systems and (workdir / name / MODEL_FILE).exists()]
+        return {name: dict(systems[name]) for name in known if plan.lineage([name])}
     except (OSError, ValueError, KeyError, TypeError):
         return {}  # They can all be made again from the cache.
+
+
+def _require_fit(context: Context, system: System) -> None:
+    """Stops a run at its first system if the transcripts of `dev` do not fit their sound."""
+    known = context.corpus.lexicon
+    some = [
+        dataclasses.replace(own, words=tuple(word if word in known else "[unknown]" for word in own.words or ()))
+        for own in aligner.spread(context.corpus.sets.get("dev", ()), _JUDGED)
+    ]
+    with backend.using("host"):
+        evidence = aligner.Aligner(system, context.graphs.kept, context.conditioning, "").evidence(some)
+    aligner.require_fit(evidence, aligner.LEAST_FIT / 2)  # The first system may be a poor one.
 
 
 def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: bool, earlier: Results | None) -> Results:
     context, stages = experiment.context, experiment.stages(name)
     sets = dict.fromkeys([*(experiment.sets if scored else ()), *(earlier["sets"] if earlier else ())])
-    if earlier and set(sets) <= set(earlier["sets"]) and all((workdir / name / f"{s}.hyp").exists() for s in sets):
+    written = all((workdir / work_folder.hypotheses(name, s)).exists() for s in sets)
+    if earlier and set(sets) <= set(earlier["sets"]) and written:
         return earlier
-    (model, figures, hypotheses), graphs = evaluation.Evaluation(experiment.model(name), {}, {}), []
+    done, graphs = evaluation.Evaluation(experiment.model(name), {}, {}), []
+    if not earlier and not experiment.plan.systems[name][0]:
+        _require_fit(context, branches_of(done.model)[0])
     if sets:
-        model, figures, hypotheses = evaluation.evaluate(
-            context, model, list(sets), experiment.plan.tuning, experiment.maker()
-        )
-        graphs = decodes.build_graphs(context, model)
-        logging.info("%s: %s", name, ", ".join(f"{s} WER {f['wer']:.2f}%" for s, f in figures.items()))
-    cluster.on_writer(lambda: _publish(context, workdir / name, model, graphs, hypotheses))
+        done = evaluation.evaluate(context, done.model, list(sets), experiment.plan.tuning, experiment.maker())
+        graphs = decodes.build_graphs(context, done.model)
+        logging.info("%s: %s", name, ", ".join(f"{s} WER {f['wer']:.2f}%" for s, f in done.figures.items()))
+    cluster.on_writer(lambda: _publish(context, workdir, name, done, graphs))
+    model, figures = done.model, done.figures
     curves = {key: values for stage in stages for key, values in stage.curves.items()}
     for step, stage in zip(experiment.plan.systems[name][1], stages[:-1]):
         curves |= {f"{step.name}/{key}": values for key, values in stage.curves.items()}
@@ -260,24 +306,27 @@ def run_plan(
     named = list(plan.systems) if list(systems or ()) == ["all"] else list(systems or plan.schedule)
     order = plan.lineage(named)
     with workspace.claim(workdir), backend.using(plan.backend):
-        context = context_of(plan, pathlib.Path(cache or workdir / "cache"), corpus)
+        store = workspace.Cache(pathlib.Path(cache or workdir / "cache"))
+        corpus = corpus or _corpus(plan, store)
+        writer = _writer(plan, corpus, workdir, order)
+        context = context_of(plan, store.folder, corpus)
         experiment, corpus = Experiment(plan, context), context.corpus
-        done = cluster.on_writer(lambda: _earlier_results(experiment, workdir))
+        earlier = cluster.on_writer(lambda: _earlier_results(workdir, plan))
+        done = {name: own for name, own in earlier.items() if own.get("key") == experiment.result_key(name)}
         results = {
-            "format": workspace.VERSION,
+            "format": work_folder.VERSION,
             "corpus": plan.corpus.kind,
             "synthetic": corpus.synthetic,
             "systems": done,
         }
 
         def write_results() -> None:
-            storage.write_text(workdir / "results.json", json.dumps(results, indent=1) + "\n")
+            writer.write(workdir / "results.json", json.dumps(results, indent=1) + "\n")
 
         if cluster.is_writer():
             write_results()
-            for name in set(corpus.sets) - {"train"}:
-                _write_lines(workdir / "references" / f"{name}.txt", {u.id: u.words or () for u in corpus.sets[name]})
-                _write_lines(workdir / "references" / f"{name}.utt2spk", {u.id: [u.speaker] for u in corpus.sets[name]})
+            for name, text in _corpus_files(corpus).items():
+                writer.write(workdir / name, text)
         for name in order:
             done[name] = _build(experiment, workdir, name, name in named, done.get(name))
             cluster.on_writer(write_results)

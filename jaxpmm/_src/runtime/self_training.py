@@ -2,41 +2,111 @@
 
 import dataclasses
 import pathlib
+import tempfile
 from collections.abc import Sequence
 
+from absl import logging
 from ml_collections import ConfigDict
 
-from jaxpmm._src.data import checks, ngram, tokens
+from jaxpmm._src import work_folder
+from jaxpmm._src.data import audio, checks, guessing, ngram, readings, spelling, tokens, turns
 from jaxpmm._src.data.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.data.problems import collecting
 from jaxpmm._src.data.spelling import Speller
 from jaxpmm._src.data.types import Corpus, Lexicon, Utterance
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.recogniser import aligner
+from jaxpmm._src.recogniser.aligner import Aligner, Alignments
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.recogniser import Recogniser
 from jaxpmm._src.runtime import run
-from jaxpmm._src.runtime.config import plan_of
+from jaxpmm._src.runtime.config import Plan, plan_of
+from jaxpmm._src.writer import Writer
+
+# docs/aligning.md has the figures behind these.
+_LEAST_SECONDS, _LEAST_PHONES = 60, 250
+_SURE_FIT = 0.6  # A model learns even wrong transcripts in part. Below this, it must show a fit on speech held out.
+_TIER_SHARE = 0.6  # For the same reason, a tier must have this share of the best one's fit.
+_HELD_OUT = 5  # One utterance in so many
 
 
-def train_aligner(
-    config: ConfigDict, utterances: Sequence[Utterance], lexicon_path: str | None, language: str, workdir: pathlib.Path
-) -> tuple[pathlib.Path, Lexicon]:
-    """Trains the last system of the config's schedule, or resumes. Gives its folder and the guessed words."""
-    plan = plan_of(config)
-    lexicon = read_lexicon(lexicon_path) if lexicon_path else {}
+def _require_enough(train: Sequence[Utterance], lexicon: Lexicon) -> None:
+    phones = sum(len(lexicon[word][0].phones) for own in train for word in own.words or () if word in lexicon)
+    seconds = 0.0
+    for own in (utterance for utterance in train if utterance.words and seconds < _LEAST_SECONDS):
+        seconds += _LEAST_SECONDS if own.kind == "features" else audio.read_header(own).seconds
+    if seconds < _LEAST_SECONDS or phones < _LEAST_PHONES:
+        amount = f"{seconds:.0f} s" if seconds < _LEAST_SECONDS else f"{phones} phones"
+        raise InputError(
+            f"there is too little speech to train an aligner on: {amount}. It takes at least {_LEAST_SECONDS} s and "
+            f"{_LEAST_PHONES} phones, and four minutes for good boundaries. Align more recordings of the language "
+            "together with these, or give a trained model with --model"
+        )
+
+
+def _corpus(
+    plan: Plan, utterances: Sequence[Utterance], lexicon: Lexicon, path: str | None, language: str
+) -> tuple[Corpus, Lexicon]:
+    """Also gives the guessed words. The grammar is a loop: an aligner needs none, and one would reveal the text."""
     speller = Speller(lexicon)
     said = [
         tuple(t.word for t in tokens.tokenise(u.words or (), speller) if t.word and not t.aside) for u in utterances
     ]
+    if not lexicon:
+        lexicon = letter_lexicon(
+            spelling.fold(w) for own in said for w in own if w[0].isalpha() or not readings.is_figure(w)
+        )
+        speller = Speller(lexicon)
+        said = [tuple(speller.find(word) or word for word in own) for own in said]
     words = [word for own in said for word in own]
-    lexicon = lexicon or letter_lexicon(word for word in words if not word[0].isdigit())
     if not words or not lexicon:
         raise InputError("the transcripts hold no words")
     train = [dataclasses.replace(utterance, words=own) for utterance, own in zip(utterances, said)]
     with collecting(None) as problems:
         if sum(word not in lexicon for word in words) > plan.corpus.max_unknown * len(words):
-            checks.check_vocabulary({"train": train}, lexicon, plan.corpus.max_unknown, lexicon_path, problems)
+            checks.check_vocabulary({"train": train}, lexicon, plan.corpus.max_unknown, path, problems)
         train, sample_rate = checks.check_recordings({"train": train}, lexicon, False, problems)
-    guessed = tokens.guessed(words, lexicon, Speller(lexicon), language)
-    lm = ngram.estimate_ngram(said, lexicon | guessed, plan.corpus.lm_order)
-    corpus = Corpus({"train": train}, lexicon | guessed, lm, plan.corpus.sample_rate or sample_rate)
-    run.run_plan(plan, workdir, plan.schedule[-1:], None, corpus)
-    return workdir / plan.schedule[-1], guessed
+    guessed = guessing.guessed(words, lexicon, speller, language)
+    guessing.tell((word for word in words if word in guessed), lexicon, guessed)
+    _require_enough(train, lexicon := lexicon | guessed)
+    return Corpus(
+        {"train": train}, lexicon, ngram.uniform_loop(lexicon), plan.corpus.sample_rate or sample_rate
+    ), guessed
+
+
+def train_and_align(
+    config: ConfigDict,
+    utterances: list[Utterance],
+    lexicon_path: str | None,
+    language: str,
+    conditioning: str | None,
+    workdir: pathlib.Path,
+) -> tuple[pathlib.Path, Alignments]:
+    """Trains the last system of the config's schedule, or resumes, and aligns with it. Also gives its folder."""
+    plan, lexicon = plan_of(config), read_lexicon(lexicon_path) if lexicon_path else {}
+    work_folder.upgrade(workdir)
+    Writer().require([workdir / "results.json", workdir / plan.schedule[-1] / MODEL_FILE])
+
+    def trained(corpus: Corpus, folder: pathlib.Path) -> Aligner:
+        run.run_plan(plan, folder, plan.schedule[-1:], workdir / "cache", corpus)
+        return Recogniser(folder / plan.schedule[-1])._aligner(conditioning, language)
+
+    def on_trial(corpus: Corpus, train: list[Utterance]) -> Aligner:
+        """A model that is not kept, though its stages are."""
+        with tempfile.TemporaryDirectory() as folder:
+            return trained(dataclasses.replace(corpus, sets={"train": train}), pathlib.Path(folder))
+
+    if any(utterance.rivals for utterance in utterances):
+        known = turns.by_words(Speller(lexicon).lookup if lexicon else bool)
+        likely = turns.of_speech(utterances, known, 0.0, _TIER_SHARE, tell=False)
+        corpus = _corpus(plan, likely, lexicon, lexicon_path, language)[0]
+        judge = on_trial(corpus, corpus.sets["train"])
+        utterances = turns.of_speech(utterances, judge.fit_of_turns, aligner.LEAST_FIT, _TIER_SHARE)
+    corpus, guessed = _corpus(plan, utterances, lexicon, lexicon_path, language)
+    pieces = run.context_of(plan, workdir / "cache", corpus).corpus.sets["train"]
+    if on_trial(corpus, corpus.sets["train"]).evidence(pieces).fit < _SURE_FIT:
+        logging.info("the transcripts fit poorly: training without some of them, to try those")
+        rest = [piece for i, piece in enumerate(pieces) if i % _HELD_OUT]
+        aligner.require_fit(on_trial(corpus, rest or pieces).evidence(pieces[::_HELD_OUT]))
+    aligned, more = trained(corpus, workdir).align(utterances)
+    return workdir / plan.schedule[-1], Alignments(aligned, guessed | more)

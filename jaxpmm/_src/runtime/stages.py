@@ -13,7 +13,7 @@ from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.runtime import evaluation, workspace
 from jaxpmm._src.runtime.context import Context
-from jaxpmm._src.steps.registry import StepFunction
+from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import cluster
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.shelves import Scratch, Shelf
@@ -56,7 +56,7 @@ class _Supplies:
             system, data = resumed(self.context, stage, folder)
             _keep(make(system, data, options), data, folder)
 
-        return Shelf(self.context.cache.made_by("lattices", (stage, options), (make,), build))
+        return Shelf(self.context.cache.made_by("lattices", (stage, options), build, make))
 
     def judge(self, stage: str, system: System) -> Callable[[System], float] | None:
         if "dev" not in self.context.corpus.sets:
@@ -81,7 +81,13 @@ def resumed(context: Context, name: str, folder: pathlib.Path) -> tuple[System, 
     return stage.system, data
 
 
-def train(context: Context, function: StepFunction, options: Any, parent: str, folder: pathlib.Path) -> float:
+def train(
+    context: Context,
+    function: Callable[[System, Data, Any], tuple[System, Report]],
+    options: Any,
+    parent: str,
+    folder: pathlib.Path,
+) -> float:
     """Runs a step on what the stage `parent` left, stores the result, and returns its seconds."""
     start = context.clock()
     system, given = resumed(context, parent, folder)

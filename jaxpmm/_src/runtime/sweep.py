@@ -16,12 +16,13 @@ from typing import Any
 from absl import logging
 from ml_collections import ConfigDict
 
-from jaxpmm._src import storage
+from jaxpmm._src import sources, work_folder
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.runtime.config import override, plan_of
 from jaxpmm._src.runtime.run import run
 from jaxpmm._src.scoring import significance
+from jaxpmm._src.writer import Writer
 
 Row = dict[str, Any]
 
@@ -90,15 +91,17 @@ def sweep(
         for key, value in point.items():
             override(own, key, value)
     folders = [workdir / "points" / FORMAT.digest(json.dumps(point, sort_keys=True))[:8] for point in points]
-    stamps = [
-        FORMAT.digest({k: v for k, v in own.to_dict().items() if k != "sweep"}, list(systems or ())) for own in configs
-    ]
-    for i in range(job, len(points), num_jobs):
+    common = list(systems or ()), sources.digest(__name__)
+    stamps = [FORMAT.digest({k: v for k, v in own.to_dict().items() if k != "sweep"}, common) for own in configs]
+    mine, writer = range(job, len(points), num_jobs), Writer()
+    for folder in (workdir, *(folders[i] for i in mine)):
+        work_folder.upgrade(folder)
+    writer.require(folders[i] / "point.json" for i in mine)
+    for i in mine:
         logging.info("point %d of %d: %s", i + 1, len(points), points[i])
         rows = _run_point(configs[i], folders[i], systems, pathlib.Path(cache or workdir / "cache"))
-        storage.write_text(
-            folders[i] / "point.json", json.dumps({"format": 1, "point": points[i], "config": stamps[i], "rows": rows})
-        )
+        record = {"format": 1, "point": points[i], "config": stamps[i], "rows": rows}
+        writer.write(folders[i] / "point.json", json.dumps(record))
     table, keys = [], {key: None for point in points for key in point}  # Every setting comes before the figures.
     for point, folder, stamp in zip(points, folders, stamps):
         stored = json.loads((folder / "point.json").read_bytes()) if (folder / "point.json").exists() else {}

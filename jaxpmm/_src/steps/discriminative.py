@@ -126,9 +126,9 @@ def ebw_iteration(
 def discriminative(system: System, data: Data, options: EbwOptions) -> tuple[System, Report]:
     if system.splines:
         raise InputError('a system with splines is trained further by a step of kind "splines"')
+    selection = Selection.of(system, data, options)
     system, report, pacer = system.replace(genders={}, adaptation=None), Report(), Pacer()
     lattices = lattice_pass.lattices_for(hurried(system, options), data, options)
-    selection = Selection.of(system, data, options)
     fixed, floor = system.mixtures, ml.model_floor(system, data, options.floor)
     for _ in range(options.iterations):
         new, value, detail = ebw_iteration(system, data, lattices, options, fixed, floor)

@@ -1,6 +1,7 @@
 """Steps that change the data under a trained system: another front end, or more copies of the audio."""
 
 import dataclasses
+from typing import Any, TypeVar
 
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -13,22 +14,43 @@ from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment, ml
 from jaxpmm._src.training.data import Data
 
+_T = TypeVar("_T", FeatureOptions, FrontOptions)
+
+
+def _changes_to(kind: type) -> type:
+    """A dataclass with the fields of another, in which None stands for no change."""
+    fields = [(field.name, f"{field.type} | None", None) for field in dataclasses.fields(kind)]
+    about = {"__doc__": kind.__doc__, "__module__": __name__}
+    return dataclasses.make_dataclass(f"{kind.__name__}Changes", fields, namespace=about, frozen=True)
+
+
+def _changed(options: _T, changes: Any) -> _T:
+    given = {name: value for name, value in dataclasses.asdict(changes).items() if value is not None}
+    for name, value in given.items():
+        if (wanted := type(getattr(options, name))) is not type(value) and (wanted, type(value)) != (float, int):
+            raise InputError(f"{name} must be of type {wanted.__name__}, not {value!r}")
+    return dataclasses.replace(options, **given)
+
 
 @dataclasses.dataclass(frozen=True)
 class RetrainOptions:
     """Single-pass retraining (Sim, 2006, section 8.1) onto another front end.
 
     Attributes:
-      features: How samples become static features.
-      front: How those are normalised.
+      features: The keys of the config's `features`. Those that are None stay as the parent has them.
+      front: The same for `front`.
       deltas: The highest order of deltas.
       floor: The variance floor, as a fraction of the mean variance.
     """
 
-    features: FeatureOptions = dataclasses.field(default_factory=FeatureOptions)
-    front: FrontOptions = dataclasses.field(default_factory=FrontOptions)
+    features: Any = dataclasses.field(default_factory=_changes_to(FeatureOptions))
+    front: Any = dataclasses.field(default_factory=_changes_to(FrontOptions))
     deltas: int = 2
     floor: float = 0.1
+
+    def __post_init__(self) -> None:
+        _changed(FeatureOptions(), self.features)
+        _changed(FrontOptions(), self.front)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +69,8 @@ class PerturbOptions:
 
 
 def retrain(system: System, data: Data, options: RetrainOptions) -> tuple[System, Report]:
-    front = data.supplies.front_end(options.features, options.front)
+    old = system.front
+    front = data.supplies.front_end(_changed(old.features, options.features), _changed(old.options, options.front))
     other = data.under(front).replace(transforms={}, origin="")
     new = system.static().replace(front=front, projection=delta_projection(other, front, options.deltas), adaptive=None)
     stats, mixtures = ml.single_pass_statistics(system, data, new, full=False), new.mixtures

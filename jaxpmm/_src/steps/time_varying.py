@@ -143,9 +143,10 @@ def _static_update(system: System, data: Data, floor: np.ndarray, approximate: b
 
 
 def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions) -> tuple[System, Report]:
+    selection = Selection.of(system, data, options)
     system, report = system.replace(genders={}, adaptation=None, subspace=None, stream=None), Report()
     current, floor = _start(system, data, options), ml.model_floor(system, data, options.floor)
-    lattices, selection = lattices_for(system, data, options), Selection.of(system, data, options)
+    lattices = lattices_for(system, data, options)
     gains = options.step.shift_gain * options.shift, options.step.scale_gain * options.scale
     optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
     inputs = data.map(lambda c: (x := frames_of(system, data, c), trajectory.posteriors_of(current, x)), "centroids")
@@ -181,9 +182,9 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
 def varying_weights(system: System, data: Data, options: WeightOptions) -> tuple[System, Report]:
     if system.splines:
         raise InputError("time-varying weights cannot be added to splines")
+    selection = Selection.of(system, data, options)
     system, report, mixtures = system.replace(genders={}, adaptation=None), Report(), system.mixtures
     lattices = lattices_for(system, data, options) if options.discriminative else None
-    selection = Selection.of(system, data, options)
     current = weights.static_weights(mixtures, ml.component_occupancy(system, data), options.contexts, options.lag)
     system, counting = system.replace(weights=current), weights.observe_contexts(current)
     for _ in range(options.iterations):

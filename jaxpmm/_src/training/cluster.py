@@ -53,10 +53,10 @@ def gather(value: _T) -> list[_T]:
     """Every process's `value`, in order of rank. It travels as bytes, so float64 survives on any back end."""
     if size() == 1:
         return [value]
-    data = np.frombuffer(FORMAT.dumps(value), np.uint8)
+    data = np.frombuffer(FORMAT.pack(value), np.uint8)
     lengths = _exchange(np.array(len(data), np.uint32))
     padded = np.pad(data, (0, (1 << int(lengths.max()).bit_length()) - len(data)))
-    return [FORMAT.loads(row[:length].tobytes()) for row, length in zip(_exchange(padded), lengths)]
+    return [FORMAT.unpack(row[:length].tobytes()) for row, length in zip(_exchange(padded), lengths)]
 
 
 def total(tree: _T) -> _T:

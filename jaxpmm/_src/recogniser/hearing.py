@@ -1,0 +1,138 @@
+"""Which words of a batch's transcripts are heard, and roughly where."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from jaxpmm._src import progress, ragged, threads
+from jaxpmm._src.aligning import fit, matching
+from jaxpmm._src.aligning.matching import Chain, Match
+from jaxpmm._src.data.tokens import Token
+from jaxpmm._src.decoding.scorer import Scorer, all_scores
+from jaxpmm._src.graphs.dictionary import GARBAGE_WORD
+from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT
+from jaxpmm._src.recogniser import finders, passes, transcripts
+from jaxpmm._src.recogniser.batches import Batch
+from jaxpmm._src.recogniser.system import Speaker, System
+
+_LOCAL_SECONDS = 4.0  # Over which features are normalised while the speech is being looked for.
+_MOST_OTHER = 0.1, 3.0  # The share of a speaker's sound, and the seconds, that may be no speech and still do no harm.
+_JUDGED_SECONDS = 60  # Of one utterance
+_MOST_LOST, _LONGEST_GAP_SECONDS = 2, 3.0  # A run of so few words, in so short a gap, gets a second hearing.
+
+
+def chain_of(system: System, tokens: Sequence[Token]) -> Chain:
+    """The words' states, in the shortest of their likeliest pronunciations, as if no pause came between them."""
+    dictionary, tree, spoken = system.dictionary, system.tree, [token for token in tokens if token.word]
+    words = dictionary.encode(token.word for token in spoken)
+    variants = (range(dictionary.first[word], dictionary.first[word + 1]) for word in words)
+    spelt = [
+        min((-dictionary.log_probability[r].round(), len(x := dictionary.spelling(r)), x) for r in own)[2]
+        for own in variants
+    ]
+    units = np.array([*[SILENCE_UNIT] * tree.reach, *itertools.chain(*spelt), *[SILENCE_UNIT] * tree.reach], int)
+    windows = units[np.arange(len(units) - 2 * tree.reach)[:, None] + np.arange(2 * tree.reach + 1)]
+    first = ragged.offsets_of(tree.lengths(windows[:, tree.reach]))[ragged.offsets_of([len(own) for own in spelt])]
+    states = np.where(
+        np.repeat(np.equal(words, GARBAGE_WORD), np.diff(first)), matching.FILLER, tree.expand(windows) // KINDS
+    )
+    remark, optional = np.zeros(len(first), bool), np.full(len(first), -1)
+    remark[ragged.offsets_of([bool(token.word) for token in tokens])[:-1][[not token.word for token in tokens]]] = True
+    for aside, group in itertools.groupby(range(len(spoken)), lambda w: spoken[w].aside):
+        own = list(group)
+        optional[own[-1] + 1] = own[0] if aside else -1
+    return Chain(states.astype(np.int32), first, remark, optional)
+
+
+class Listener:
+    """Matches transcripts with a system's first pass, which needs no transform of the speaker."""
+
+    def __init__(self, system: System):
+        self._system = system.adaptive.unadapted if system.adaptive else system
+        self._scoring, self.rate = self._system.scoring(), 1 / system.front.frame_shift
+
+    def _scorer(self, statics: np.ndarray) -> Scorer:
+        return self._scoring(passes.rows_of(self._system, statics, Speaker()))
+
+    def match(self, statics: np.ndarray, chain: Chain) -> Match:
+        def score(start: int, stop: int) -> np.ndarray:
+            return all_scores(self._scorer(statics[start:stop]))
+
+        return matching.match(chain, score, len(statics), self._system.tree.root, self._system.tree.silence, self.rate)
+
+    def _locally_normalised(self, statics: np.ndarray) -> np.ndarray:
+        front, size = self._system.front, round(_LOCAL_SECONDS * self.rate)
+        own = statics[:, : front.dimension] - scipy.ndimage.uniform_filter1d(statics[:, : front.dimension], size, 0)
+        if front.options.normalise != "mean":
+            own /= np.sqrt(scipy.ndimage.uniform_filter1d(own**2, size, 0).clip(0) + np.float32(1e-3))
+        return np.column_stack([own, statics[:, front.dimension :]])
+
+    def _speech(self, found: Match) -> list[tuple[int, int]]:
+        return [(piece.start, piece.stop) for piece in matching.pieces(found, self.rate, np.inf)]
+
+    def _without_other_sound(self, batch: Batch, chains: Sequence[Chain], matches: list[Match], own: list[int]) -> None:
+        """Music or noise skews a speaker's normalisation. So the speech is found without it, and then measured."""
+        front, statics = self._system.front, batch.speech.statics(self._system.front)
+        frames = sum(len(statics[i]) for i in own)
+        other = frames - sum(stop - start for i in own for start, stop in self._speech(matches[i]))
+        harmless = other < max(_MOST_OTHER[0] * frames, _MOST_OTHER[1] * self.rate)
+        if harmless or front.external or front.options.normalise == "none":
+            return
+        rough = threads.imap(lambda i: self.match(self._locally_normalised(statics[i]), chains[i]), own)
+        timers = (transcripts.Timer(self._system, batch.utterances[i], batch.extracted[i]) for i in own)
+        spans = [[timer(*span, whole=True) for span in self._speech(found)] for timer, found in zip(timers, rough)]
+        if any(spans):
+            again = batch.measured_on(own, spans)
+            found = list(threads.imap(lambda pair: self.match(pair[1].frames, chains[pair[0]]), list(zip(own, again))))
+            if sum(x.evidence for x in found) > sum(matches[i].evidence for i in own):
+                for i, extracted, match in zip(own, again, found):
+                    batch.extracted[i], matches[i] = extracted, match
+
+    def _hear_again(self, statics: np.ndarray, spoken: Sequence[Token], found: Match) -> None:
+        """The match knows one pronunciation of each word, and no pause in its context. This tries them all."""
+        said = np.flatnonzero(found.times[:, 0] >= 0).tolist()
+        for before, after in itertools.pairwise([-1, *said, len(spoken)] if said else []):
+            lost = [w for w in range(before + 1, min(after, before + _MOST_LOST + 2)) if not spoken[w].aside]
+            if not 0 < len(lost) == after - before - 1 <= _MOST_LOST:
+                continue
+            about = [w for w in (before, after) if 0 <= w < len(spoken)]
+            start = found.times[before, 0] if before >= 0 else 0
+            stop = found.times[after, 1] if after < len(spoken) else len(statics)
+            if found.untold[start:stop].any() or stop - start > (_LONGEST_GAP_SECONDS + 2) * self.rate:
+                continue
+            texts = [[spoken[w].word for w in own] for own in (about, sorted(about + lost))]
+            find, scorer = finders.aligning(texts)(self._system, self._system.search), self._scorer(statics[start:stop])
+            without, path = find(0, scorer), find(1, scorer)
+            if path and without and path.acoustic.sum() > without.acoustic.sum():
+                arcs = np.flatnonzero(path.word > 0)
+                found.times[sorted(about + lost)] = (
+                    start + path.times[np.array([path.source[arcs], path.target[arcs]]).T]
+                )
+
+    def evidence(self, statics: np.ndarray, tokens: Sequence[Token], found: Match) -> fit.Evidence:
+        """For a transcript that has been matched; of a long one, for a stretch from the middle."""
+        chain, size = chain_of(self._system, tokens), round(_JUDGED_SECONDS * self.rate)
+        said, start, first, last = np.flatnonzero(found.times[:, 0] >= 0), 0, 0, len(found.times)
+        if not len(said):
+            return fit.Evidence(words=sum(not token.aside for token in tokens if token.word) * bool(len(statics)))
+        if len(statics) > size:
+            start = max(min(found.times[said[len(said) // 2], 0], found.times[said[-1], 1] - size), 0)
+            inside = said[(found.times[said, 0] >= start) & (found.times[said, 0] < start + size)]
+            first, last = inside[0], inside[-1] + 1
+        control = self.match(statics[start : start + size], fit.disordered(chain.part(first, last)))
+        frames = np.diff(found.times[first:last])[:, 0]
+        own, most = (float(values[first:last] @ frames) for values in (found.margins, found.ceilings))
+        return fit.Evidence(own, control.evidence, most, len(found.times))
+
+    def matches(self, batch: Batch, tokens: Sequence[Sequence[Token]]) -> list[Match]:
+        """Of a batch whose utterances are whole. It may normalise the batch's features again."""
+        chains, statics = [chain_of(self._system, own) for own in tokens], batch.speech.statics(self._system.front)
+        found = threads.imap(lambda i: self.match(statics[i], chains[i]), range(len(tokens)))
+        matches = list(progress.bar(found, "matching", len(tokens)))
+        for own in batch.speech.by_speaker.values():
+            self._without_other_sound(batch, chains, matches, own)
+        for extracted, own_tokens, match in zip(batch.extracted, tokens, matches):
+            self._hear_again(extracted.frames, [token for token in own_tokens if token.word], match)
+        return matches
