@@ -4,7 +4,6 @@ import contextlib
 import functools
 import io
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -17,21 +16,25 @@ import soundfile
 import soxr
 from absl import logging
 
-from jaxpmm._src.data import containers, limits
+from jaxpmm._src.data import containers, lengths, limits
 from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.errors import InputError
 
 SUFFIXES = frozenset(
-    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf", ".w64"}
+    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf", ".w64"}
     | containers.SUFFIXES
 )
 FULL_SCALE = 32768.0
 
 _BLOCK_SAMPLES = 2**18
 _OVERSHOOT_SECONDS = 0.5  # by which a segment may pass the end of its recording, as in Kaldi
-_UNKNOWN_LENGTH = 2**62  # libsndfile reports more frames than this when the header gives none
+_OPPOSED = -0.5  # the correlation of two channels below which their mix loses three quarters of its power
+_QUIET = 1e-5  # the power, of full scale, below which a sample of a recording may have missed its speech
+_KNOWN_RECORDINGS = 2**17
+_UNKNOWN_FORMAT = 1  # libsndfile's code
 
 _lock = threading.Lock()
+_decoding = [threading.Lock() for _ in range(64)]  # Threads that want one recording wait for one copy of it.
 _narrow_rates: set[tuple[int, int]] = set()
 
 
@@ -42,21 +45,41 @@ class Header(NamedTuple):
     seconds: float
 
 
+class _Recording(NamedTuple):
+    """What the segments of a recording share. `stamp` changes when its content does."""
+
+    source: str
+    pipe: bool
+    raw_rate: int
+    stamp: tuple[int, ...]
+
+    def file(self) -> IO[bytes]:
+        return io.BytesIO(_run(self.source)) if self.pipe else open(self.source, "rb", buffering=0)
+
+
+class _Layout(NamedTuple):
+    """The true shape of a recording, and whether libsndfile reads all of it where it lies."""
+
+    rate: int
+    channels: int
+    frames: int
+    in_place: bool
+
+
 def read_audio(utterance: Utterance, sample_rate: int, quietly: bool = False) -> np.ndarray:
     """Returns float32 [samples] at `sample_rate`, on the 16-bit scale. Safe to call from several threads.
 
     Raises:
       InputError: The audio is missing, empty, truncated, not finite or in an unknown format.
     """
-    with _open(utterance) as sound:
-        first, last = _span(sound, utterance)
-        rate = sound.samplerate
+    with _reading(utterance) as (recording, first, last):
+        rate = _layout(recording).rate
         if rate < sample_rate and not quietly:
             _warn_narrow(utterance.source, rate, sample_rate)
         resampler = soxr.ResampleStream(rate, sample_rate, 1) if rate != sample_rate else None
         # One buffer, filled in place: joining blocks would hold the utterance twice.
         samples = io.BytesIO()
-        for block in _blocks(sound, utterance, first, last):
+        for block in _mono(recording, utterance.channel, first, last):
             samples.write((resampler.resample_chunk(block) if resampler else block).tobytes())
         if resampler:
             samples.write(resampler.resample_chunk(np.zeros(0, np.float32), last=True).tobytes())
@@ -64,16 +87,15 @@ def read_audio(utterance: Utterance, sample_rate: int, quietly: bool = False) ->
 
 
 def read_header(utterance: Utterance) -> Header:
-    """Checks all that can be checked without decoding. Raises InputError as `read_audio` does."""
-    with _open(utterance) as sound:
-        first, last = _span(sound, utterance)
-        return Header(sound.samplerate, (last - first) / sound.samplerate)
+    """Decodes only a recording whose header cannot be trusted. Raises InputError as `read_audio` does."""
+    with _reading(utterance) as (recording, first, last):
+        rate = _layout(recording).rate
+        return Header(rate, (last - first) / rate)
 
 
 def channel_powers(utterance: Utterance) -> np.ndarray:
     """The mean square of each channel, over at most the utterance's first ten seconds."""
-    with _open(utterance) as sound:
-        first, last = _span(sound, utterance)
+    with _reading(utterance) as (recording, first, last), _open(recording) as sound:
         sound.seek(first)
         return np.square(sound.read(min(last - first, 10 * sound.samplerate), always_2d=True)).mean(0)
 
@@ -81,8 +103,8 @@ def channel_powers(utterance: Utterance) -> np.ndarray:
 def signal_fault(utterance: Utterance) -> str | None:
     """Decodes the audio, and says if it is silent or clipped. Raises InputError as `read_audio` does."""
     low, high, clipped, total = np.inf, -np.inf, 0, 0
-    with _open(utterance) as sound:
-        for block in _blocks(sound, utterance, *_span(sound, utterance)):
+    with _reading(utterance) as (recording, first, last):
+        for block in _mono(recording, utterance.channel, first, last):
             low, high = min(low, block.min()), max(high, block.max())
             clipped += int(np.count_nonzero(np.abs(block) >= 0.99 * FULL_SCALE))
             total += len(block)
@@ -101,17 +123,15 @@ def _warn_narrow(source: str, rate: int, sample_rate: int) -> None:
     )
 
 
-def _span(sound: soundfile.SoundFile, utterance: Utterance) -> tuple[int, int]:
+def _span(sound: _Layout, utterance: Utterance) -> tuple[int, int]:
     """The utterance's first frame and one past its last."""
-    rate, source = sound.samplerate, utterance.source
+    rate, source = sound.rate, utterance.source
     if not limits.SAMPLE_RATES[0] <= rate <= limits.SAMPLE_RATES[1]:
         raise InputError(f"the sample rate, {rate} Hz, is outside the limits {limits.SAMPLE_RATES}", source)
     if utterance.channel is not None and not 0 <= utterance.channel < sound.channels:
         raise InputError(f"there is no channel {utterance.channel}: it has {sound.channels}, counted from 0", source)
     if sound.frames == 0:
         raise InputError("the audio has no samples", source)
-    if sound.frames > _UNKNOWN_LENGTH:
-        raise InputError("the audio is truncated, or its header gives no length; encode it again to a file", source)
     seconds = sound.frames / rate
     end = seconds if utterance.end is None else utterance.end
     first, last = round(min(utterance.start, seconds) * rate), round(min(end, seconds) * rate)
@@ -123,24 +143,45 @@ def _span(sound: soundfile.SoundFile, utterance: Utterance) -> tuple[int, int]:
     return first, last
 
 
-def _blocks(sound: soundfile.SoundFile, utterance: Utterance, first: int, last: int) -> Iterator[np.ndarray]:
-    """Yields the chosen channel, or the mix, at the recording's own rate."""
+def _blocks(sound: soundfile.SoundFile, first: int, last: int, source: str) -> Iterator[np.ndarray]:
+    """Yields float32 [frames, channels]."""
     if first:
         sound.seek(first)
-    position = first
-    while position < last:
-        block = sound.read(min(_BLOCK_SAMPLES // sound.channels, last - position), "float32", always_2d=True)
+    while first < last:
+        block = sound.read(min(_BLOCK_SAMPLES // sound.channels, last - first), "float32", always_2d=True)
         if not len(block):
-            if sound.format == "MP3" and position > first:  # its length is only an estimate
-                if last - position > sound.samplerate:
-                    logging.warning("%s: may be truncated: it is shorter than its header suggests", utterance.source)
-                return
-            raise InputError(f"the audio is truncated after {position / sound.samplerate:g} s", utterance.source)
-        position += len(block)
-        if not np.abs(block).max() < 1e6:
-            raise InputError("the audio has samples that are NaN, infinite or far past full scale", utterance.source)
-        channels = block.T if utterance.channel is None else [block[:, utterance.channel]]
-        yield functools.reduce(np.add, channels) * np.float32(FULL_SCALE / len(channels))
+            raise InputError(f"the audio is truncated after {first / sound.samplerate:g} s", source)
+        if not sound.subtype.startswith("PCM") and not np.abs(block).max() < 1e6:
+            raise InputError("the audio has samples that are NaN, infinite or far past full scale", source)
+        first += len(block)
+        yield block
+
+
+def _mono(recording: _Recording, channel: int | None, first: int, last: int) -> Iterator[np.ndarray]:
+    """Yields the chosen channel, or the mix, at the recording's own rate."""
+    inverted = _inverted(recording) if channel is None and _layout(recording).channels > 1 else []
+    with _open(recording) as sound:
+        for block in _blocks(sound, first, last, recording.source):
+            for number in inverted:
+                block[:, number] *= -1
+            channels = block.T if channel is None else [block[:, channel]]
+            yield functools.reduce(np.add, channels) * np.float32(FULL_SCALE / len(channels))
+
+
+@functools.lru_cache(_KNOWN_RECORDINGS)
+def _inverted(recording: _Recording) -> list[int]:
+    """The channels to turn over, so that none cancels the loudest. It is judged from glimpses all through the sound."""
+    rate, _, frames, _ = _layout(recording)
+    starts = np.linspace(0, frames, np.clip(frames // (2 * rate), 4, 128), endpoint=False, dtype=int).tolist()
+    for spans in ([(start, min(start + rate // 8, frames)) for start in starts], [(0, frames)]):
+        with _open(recording) as sound:
+            blocks = (block for first, last in spans for block in _blocks(sound, first, last, recording.source))
+            scatter = np.sum([len(block) * np.cov(block.T, bias=True) for block in blocks], 0)
+        powers = scatter.diagonal()
+        if powers.max() > _QUIET * sum(last - first for first, last in spans):
+            break
+    opposed = scatter[powers.argmax()] < _OPPOSED * np.sqrt(powers * powers.max())
+    return np.flatnonzero(opposed != opposed[0]).tolist()
 
 
 def _name(path: str) -> str | bytes:
@@ -149,96 +190,72 @@ def _name(path: str) -> str | bytes:
 
 
 @contextlib.contextmanager
-def _open(utterance: Utterance) -> Iterator[soundfile.SoundFile]:
-    source = utterance.source
+def _reading(utterance: Utterance) -> Iterator[tuple[_Recording, int, int]]:
+    """Yields the utterance's recording and its span there, and turns the faults of reading into InputErrors."""
+    source, pipe = utterance.source, utterance.kind == "pipe"
     try:
-        with io.BytesIO(_run(source)) if utterance.kind == "pipe" else open(source, "rb") as file:
-            if utterance.raw_rate:
-                layout = {"samplerate": utterance.raw_rate, "channels": 1, "format": "RAW", "subtype": "PCM_16"}
-                sound = soundfile.SoundFile(_name(source), endian=_byte_order(file), **layout)
-            elif mended := _check_length(file, source):
-                sound = soundfile.SoundFile(mended)
-            elif utterance.kind == "audio" and os.path.splitext(source)[1].lower() in containers.SUFFIXES:
-                copy = containers.decoded(source)  # Held until the sound is closed.
-                sound = soundfile.SoundFile(_name(copy.path))
-            elif source.lower().endswith(".raw"):
-                raise InputError("audio without a header has no sample rate; convert it to WAV", source)
-            else:
-                file.seek(0)
-                sound = soundfile.SoundFile(file if utterance.kind == "pipe" else _name(source))
-            with sound:
-                yield sound
+        if pipe:
+            stamp: tuple[int, ...] = (len(output := _run(source)), hash(output))
+        else:
+            stamp = ((status := os.stat(source)).st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+        if not stamp[0]:
+            raise InputError("the file is empty", source)
+        recording = _Recording(source, pipe, utterance.raw_rate, stamp)
+        yield recording, *_span(_layout(recording), utterance)
     except soundfile.LibsndfileError as error:
-        cause = f"truncated, damaged, or not WAV, FLAC, Ogg, MP3 or SPHERE audio ({error.error_string.strip()})"
-        raise InputError(cause, source) from None
+        raise InputError(f"{containers.UNREADABLE} ({error.error_string.strip()})", source) from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", source) from None
 
 
-class _OpenEnded:
-    """A WAV file in which both lengths read as 0xFFFFFFFF, which libsndfile takes for "to the end"."""
-
-    def __init__(self, file: IO[bytes], data_start: int):
-        self._file, self._lengths = file, [*range(4, 8), *range(data_start - 4, data_start)]
-        self.seek, self.tell = file.seek, file.tell
-        file.seek(0)
-
-    def read(self, size: int) -> bytes:
-        start = self.tell()
-        data = bytearray(self._file.read(size))
-        for position in self._lengths:
-            if start <= position < start + len(data):
-                data[position - start] = 0xFF
-        return bytes(data)
-
-
-def _check_length(file: IO[bytes], source: str) -> _OpenEnded | None:
-    """Finds the faults that libsndfile passes over. Returns a mended view of a WAV whose length was left at zero."""
-    head = file.read(1024)
-    size = file.seek(0, os.SEEK_END)
-    if size == 0:
-        raise InputError("the file is empty", source)
-    if head.startswith(b"ajkg") or (head.startswith(b"NIST_1A") and b"shorten" in head):
-        raise InputError("shorten-coded audio cannot be read; convert it with `sph2pipe -f wav`", source)
-    if head.startswith(b"OggS") and _ends_inside_page(file, size):
-        raise InputError("the audio is truncated: it ends inside an Ogg page", source)
-    missing = 0
-    if head.startswith(b"NIST_1A"):
-        field = {key: int(value) for key, value in re.findall(rb"(\w+) -i (\d{1,18})", head)}
-        samples = field.get(b"sample_count", 0) * field.get(b"channel_count", 1)
-        missing = len(head) + samples * field.get(b"sample_n_bytes", 1) - size
-    elif head.startswith(b"RIFF") and (chunk := _data_chunk(file)):
-        start, length = chunk
-        if length == 0 and start < size:
-            only_tags_follow = file.read(4) in (b"LIST", b"id3 ")
-            return None if only_tags_follow else _OpenEnded(file, start)
-        # A program that writes to a pipe cannot know the length, and leaves one near 2^31 or 2^32.
-        missing = start + length - size if length < 0x7FFF0000 else 0
-    if missing > 64:  # some writers count the header in
-        raise InputError(f"the audio is truncated: it lacks {missing:,} of the bytes that its header promises", source)
-    return None
+@functools.lru_cache(_KNOWN_RECORDINGS)
+def _layout(recording: _Recording) -> _Layout:
+    source = recording.source
+    if recording.raw_rate:
+        return _Layout(recording.raw_rate, 1, recording.stamp[0] // 2, True)
+    if source.lower().endswith(".raw"):
+        raise InputError("audio without a header has no sample rate; convert it to WAV", source)
+    with recording.file() as file:
+        head = file.read(1024)
+        if head.startswith(b"ajkg") or (head.startswith(b"NIST_1A") and b"shorten" in head):
+            raise InputError("shorten-coded audio cannot be read; convert it with `sph2pipe -f wav`", source)
+        try:
+            if head.startswith(b"RIFF") or not source.lower().endswith(".mp3"):  # Its MP3 decoder prints warnings.
+                with _open_in_place(recording) as sound:
+                    if lengths.is_whole(sound, file, source):
+                        return _Layout(sound.samplerate, sound.channels, sound.frames, True)
+        except soundfile.LibsndfileError as error:
+            if not (error.code == _UNKNOWN_FORMAT or head.startswith(b"OggS") or containers.joins(file)):
+                raise
+    with _open_copy(recording) as sound:
+        return _Layout(sound.samplerate, sound.channels, sound.frames, False)
 
 
-def _ends_inside_page(file: IO[bytes], size: int) -> bool:
-    """An Ogg page is under 64 kB: a 27-byte header that ends in a count, that many lengths, and their bytes."""
-    file.seek(max(0, size - 2**16))
-    _, mark, rest = file.read().rpartition(b"OggS\0")
-    page = mark + rest
-    return len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
+def _open(recording: _Recording) -> contextlib.AbstractContextManager[soundfile.SoundFile]:
+    return _open_in_place(recording) if _layout(recording).in_place else _open_copy(recording)
 
 
-def _data_chunk(file: IO[bytes]) -> tuple[int, int] | None:
-    """Where a WAV's samples start, and their length in bytes according to its header."""
-    file.seek(12)
-    for _ in range(1000):
-        chunk = file.read(8)
-        if len(chunk) < 8:
-            break
-        length = int.from_bytes(chunk[4:], "little")
-        if chunk[:4] == b"data":
-            return file.tell(), length
-        file.seek(length + length % 2, os.SEEK_CUR)
-    return None
+def _open_in_place(recording: _Recording) -> soundfile.SoundFile:
+    if not recording.raw_rate:
+        return soundfile.SoundFile(recording.file() if recording.pipe else _name(recording.source))
+    with recording.file() as file:
+        return soundfile.SoundFile(
+            _name(recording.source), "r", recording.raw_rate, 1, "PCM_16", _byte_order(file), "RAW"
+        )
+
+
+@contextlib.contextmanager
+def _open_copy(recording: _Recording) -> Iterator[soundfile.SoundFile]:
+    with _decoding[hash(recording) % len(_decoding)]:
+        copy = _decoded(recording)  # Held until the sound is closed.
+    with soundfile.SoundFile(_name(copy.path)) as sound:
+        yield sound
+
+
+@functools.lru_cache(maxsize=4)  # The segments of a recording come together, and share one copy.
+def _decoded(recording: _Recording) -> containers.Decoded:
+    with recording.file() as file:
+        return containers.Decoded(file, recording.source)
 
 
 def _byte_order(file: IO[bytes]) -> str:
