@@ -57,6 +57,8 @@ CASES = {  # the file that is mutated: its content, its reader and the files bes
     "lexicon": (b";;; x\nA 1.0 a b\nA(2) [A] 0.5 9 # c\n#B a\n", lexicon.read_lexicon, {}),
     "lm": (ARPA, arpa.read_arpa, {}),
     "trn": (b"a b (u1)\n(u2)\na (u3 -5)\n", transcripts.read_transcripts, {}),
+    "a.csv": (b'title\nid,text,x\nu1,"a, b",c\nu2,,\n', transcripts.read_transcripts, {}),
+    "b.csv": (b'u1;"a; b"\nu2;c\n', transcripts.read_transcripts, {}),
     "mlf": (b'#!MLF!#\n"*/a.lab"\n0 5 a -1.5 A\n\\303\\251\n.\n"b.lab"\n.\n', transcripts.read_transcripts, {}),
     "a.lab": (b"0 100000 a\n100000 900000 b\n", read_folder, {"a.wav": b""}),
     "a.TextGrid": (GRID, read_folder, {"a.wav": b""}),
@@ -68,6 +70,8 @@ CASES = {  # the file that is mutated: its content, its reader and the files bes
     "a.htk": (struct.pack(">iihh", 10, 100_000, 16, 9) + MATRIX.astype(">f4").tobytes(), read_features, {}),
     "a.wav": (sound("WAV"), read_sound, {}),
     "a.flac": (sound("FLAC"), read_sound, {}),
+    "a.ogg": (sound("OGG"), read_sound, {}),
+    "a.mp3": (sound("MP3"), read_sound, {}),
     "a.sph": (sound("NIST"), read_sound, {}),
 }
 

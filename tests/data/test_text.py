@@ -58,12 +58,36 @@ def test_every_reader_takes_every_way_of_saving(save, saving):
         assert read(save(SAVINGS[saving](content))) == expected
 
 
-def test_a_legacy_encoding_is_named_and_spares_the_utf8_lines(save):
+@pytest.mark.parametrize(
+    ("page", "sentence"),
+    [
+        ("cp1250", "Wczoraj byłem w mieście i kupiłem książkę."),
+        ("cp1250", "Včera jsem byl ve městě a koupil jsem knihu."),
+        ("cp1254", "Dün şehre gittim ve bir kitap aldım."),
+        ("cp1254", "İki kişi geldi. Işık yandı."),
+        ("cp1251", "добрый вечер"),
+        ("cp1252", "I don’t say “no” to £5"),
+        ("cp1253", "Καλημέρα σας, τι κάνετε;"),
+        ("gbk", "今天天气很好，我们去公园。"),
+    ],
+)
+def test_code_pages_give_their_letters_and_are_named(save, page, sentence):
     problems = Problems()
-    table = read_transcripts(save("a café\n".encode() + "b l’été\n".encode("cp1252")), problems)
-    assert table == {"a": ("café",), "b": ("l’été",)}
+    assert text.read_lines(save(f"\n{sentence}".encode(page)), problems) == ["", sentence]
     [problem] = problems
-    assert (problem.severity, problem.line) == ("warning", 2) and "Windows-1252" in problem.cause
+    assert (problem.severity, problem.line) == ("warning", 2) and "read as" in problem.cause
+
+
+@pytest.mark.parametrize("content", ["é", "ı", "中", "a +AGkAaQ- b", "GIF89a é", "# coding: latin-1 é", ""])
+def test_utf8_is_never_taken_for_anything_else(save, content):
+    assert text.read_lines(save(content), problems := Problems()) == [content] and not list(problems)
+
+
+def test_a_stream_keeps_the_code_page_that_it_finds_late(save, monkeypatch):
+    monkeypatch.setattr(text, "_CHUNK", 64)
+    content = "a\r\n" * 64 + "Wczoraj byłem w mieście i kupiłem książkę.\r\n" + "a\r\n" * 64 + "ę\r\n"
+    blocks = list(text.read_blocks(save(content.encode("cp1250")), Problems()))
+    assert len(blocks) > 4 and b"".join(blocks).decode() == content.replace("\r", "")
 
 
 def test_a_repeated_id_names_both_lines(save):
@@ -207,7 +231,7 @@ def test_quotes_and_commas_that_are_content_stay(save):
 def test_doubtful_lexicon_lines_are_reported(save):
     problems = Problems()
     body = "".join(f"w{i}\tx\n" for i in range(40))
-    lexicon = read_lexicon(save("Word\tPhones\nNew York\tx\nz\tabout 0.5 x\nslip\tq\n" + body), problems)
+    lexicon = read_lexicon(save("Wort\tLautung\nNew York\tx\nz\tabout 0.5 x\nslip\tq\n" + body), problems)
     assert "New" not in lexicon
     assert [(p.severity, p.line) for p in problems] == [("warning", 1), ("warning", 2), ("error", 3), ("warning", None)]
     assert "q (line 4)" in list(problems)[-1].cause
@@ -216,16 +240,16 @@ def test_doubtful_lexicon_lines_are_reported(save):
 SPELT = {f"w{i}": ("ab"[i % 2], "cde"[i % 3]) for i in range(20)}
 
 
-@pytest.mark.parametrize("top", ["word\tpronunciation\n", "Field notes\n\nWord\tPhones\n", ""])
+@pytest.mark.parametrize("top", ["mot\tprononciation\n", "Field notes\n\nWort\tLautung\n", ""])
 def test_a_lexicons_headings_are_no_words(save, top):
     body, problems = "".join(f"{word}\t{' '.join(phones)}\n" for word, phones in SPELT.items()), Problems()
     assert read_lexicon(save(top + body), problems) == {word: ((phones, 1.0),) for word, phones in SPELT.items()}
     assert [problem.cause.endswith("a heading") for problem in problems] == [True] * len(top.split("\n", 2)[:-1])
 
 
-@pytest.mark.parametrize("line", ["{phones}\t{word}\n", "{word}\t{phones}\tgloss_of_{word}\n"])
+@pytest.mark.parametrize("line", ["{phones}\t{word}\n", "{word}\t{phones}\tgloss_of_{word}\n", "{phones} {word}\n"])
 def test_a_lexicon_with_other_columns_is_refused(save, line):
-    with pytest.raises(InputError, match="file:1: most lines end in a field"):
+    with pytest.raises(InputError, match="file:1: (most lines end in a field|another column follows)"):
         read_lexicon(save("".join(line.format(word=word, phones=" ".join(p)) for word, p in SPELT.items())))
 
 
@@ -234,7 +258,36 @@ def test_whole_word_units_are_no_headings(save):
     assert len(read_lexicon(save("".join(f"{word} {word}_1 {word}_2\n" for word in words)))) == len(words)
 
 
-def test_a_stray_byte_spoils_only_itself_and_other_scripts_are_refused(save):
-    assert read_transcripts(save("a déjà ".encode() + b"\xe9")) == {"a": ("déjà", "é")}
-    with pytest.raises(InputError, match=r":2: .*save it as UTF-8"):
-        read_transcripts(save("a\nb добрый вечер\n".encode("cp1251")))
+@pytest.mark.parametrize(
+    "content", ["a\nb déjà ".encode() + b"\xe9", "a café\n".encode() + "b l’été\n".encode("cp1252")]
+)
+def test_utf8_with_other_bytes_in_it_is_refused(save, content):
+    with pytest.raises(InputError, match=r":2: .*as UTF-8"):
+        read_transcripts(save(content))
+
+
+@pytest.mark.parametrize("words", ["iki ışık sık sik ırmak", "İKİ IŞIK SIK SİK IRMAK"])
+@pytest.mark.parametrize("written", ["İki Işık Sık Sik Irmak", "İKİ IŞIK SIK SİK IRMAK", "iki ışık sık sik ırmak"])
+def test_turkish_case(words, written):
+    assert spelling.Speller(words.split()).respell(written.split()) == tuple(words.split())
+
+
+def test_a_turkish_name_leaves_english_case_alone():
+    assert spelling.Speller(["it", "IS", "Diyarbakır"]).respell(["It", "is", "diyarbakır"]) == (
+        "it",
+        "IS",
+        "Diyarbakır",
+    )
+
+
+def test_turkish_letters_serve_as_phones():
+    lexicon = letter_lexicon(["İki", "Irmak", "ışık", "ışık", "IŞIK"])
+    assert {word: "".join(own[0].phones) for word, own in lexicon.items()} == {
+        "İki": "iki",
+        "Irmak": "ırmak",
+        "ışık": "ışık",
+    }
+
+
+def test_invisible_marks_do_not_hide_a_word():
+    assert spelling.Speller(["שלום", "می\u200cروم"]).respell(["\u200fשלום.\u200f", "میروم"]) == ("שלום", "می\u200cروم")

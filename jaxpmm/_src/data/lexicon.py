@@ -2,18 +2,26 @@
 
 import collections
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 
-from jaxpmm._src.data import limits, spelling, text
+from jaxpmm._src.data import limits, sheets, spelling, text
 from jaxpmm._src.data.problems import Problems, collecting, listing
 from jaxpmm._src.data.types import Lexicon, PathLike, Pronunciation
 from jaxpmm._src.errors import InputError
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _DECIMAL = re.compile(r"[-+−]?(\d*[.,．]\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)")
+_SPACED_CELL = re.compile(r"(?:^|\t)[^\s\d]\S* [^\t]*[^\s\d.]\d?\t+[^\s#]")
 _NON_SPEECH_PHONES = frozenset({"sil", "sp", "spn", "nsn"})
+
+_COLUMNS = (
+    "word|words|headword|orthography|spelling|grapheme|graphemes",
+    "probability|prob",
+    "pronunciation|pronunciations|pron|phones|phonemes|ipa|transcription",
+)
 
 _FEW, _LONGEST_PHONE = 8, 4
 
@@ -28,7 +36,7 @@ def read_lexicon(path: PathLike, problems: Problems | None = None) -> Lexicon:
       problems: Where to record bad lines. Without it they are raised, as one InputError.
     """
     with collecting(problems) as problems:
-        records = list(itertools.islice(text.read_records(path, problems, guess_csv=True), limits.PRONUNCIATIONS + 1))
+        records = _records(path, problems)
         if len(records) > limits.PRONUNCIATIONS:
             raise InputError(f"more than the limit of {limits.PRONUNCIATIONS:,} pronunciations", path)
         rows = _without_comments([(line, record.split()) for line, record in records])
@@ -73,13 +81,33 @@ def letter_lexicon(words: Iterable[str]) -> Lexicon:
     """Makes a lexicon whose phones are letters. Each word is listed in its commonest spelling."""
     lexicon: Lexicon = {}
     seen = set()
-    for word, _ in collections.Counter(spelling.Speller(()).respell(words)).most_common():
-        folded = spelling.fold(word)
+    counts = collections.Counter(spelling.Speller(()).respell(words))
+    fold = spelling.folding(counts)
+    for word, _ in counts.most_common():
+        folded = fold(word)
         letters = tuple(letter for letter in folded if unicodedata.category(letter)[0] in "LMN")
         if folded not in seen and 0 < len(letters) <= limits.PHONES_IN_WORD and not spelling.is_tag(word):
             seen.add(folded)
             lexicon[word] = (Pronunciation(letters),)
     return dict(sorted(lexicon.items()))
+
+
+def _records(path: PathLike, problems: Problems) -> list[tuple[int, str]]:
+    """The lines that are not blank, with tabs between a spreadsheet's cells."""
+    lines = list(map(spelling.undirected, text.read_lines(path, problems)))
+    if (table := sheets.named_columns(lines, _COLUMNS, path, problems)) is not None:
+        for line, (word, *probability, _) in table:
+            if not word or any(cell and not math.isfinite(text.to_number(cell)) for cell in probability):
+                raise InputError("this row has no word, or a probability that is not a number", path, line)
+    else:
+        table = sheets.rows(lines, path)
+    records = text.records(lines) if table is None else [(line, "\t".join(cells).strip()) for line, cells in table]
+    # Where spaces part the phones, their cell is the last.
+    early = [line for line, record in records if _SPACED_CELL.search(record)]
+    if len(early) > max(1, len(records) / 2):
+        cause = "another column follows the phones; name the columns in a header, with 'word' and 'phones' among them"
+        raise InputError(cause, path, early[0])
+    return records
 
 
 def _without_comments(rows: _Rows) -> _Rows:
