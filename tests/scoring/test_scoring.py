@@ -90,6 +90,19 @@ print(counted, aligned, int("jax" in sys.modules), peak() - before)
         ("tell us the US news", "tell US the us news", 2),
         ("we polish Polish shoes", "we polish polish shoes", 1),
         ("we read The Times on the train", "WE READ THE TIMES ON THE TRAIN", 0),
+        ("İki kişi geldi. Işık yandı.", "iki kişi geldi ışık yandı", 0),
+        ("IRMAK KIYISI İÇİN", "ırmak kıyısı için", 0),
+        ("Işık yandı", "IŞIK YANDI", 0),
+        ("sık kır", "sik kir", 2),
+        ("It is in Diyarbakır", "it is in diyarbakır", 0),
+        ("今天天气很好，我们去《公园》。", "今天天气很好我们去公园", 0),
+        ("今天 很好，我们 去 。", "今天 很好 我们 去", 0),
+        ("『はい』、そう・です", "はいそうです", 0),
+        ("שלום עולם", "\u200fשלום\u2060 עולם\u200e", 0),
+        ("می\u200cروم؛ آیا؟ ہاں۔", "میروم آیا ہاں", 0),
+        ("ሰላም፣ ዓለም። Ինչպե՞ս ես։ राम॥", "ሰላም ዓለም ինչպես ես राम", 0),
+        ("‹Oui› - 'no way' yes—no,so...well", "oui no way yes no so well", 0),
+        ("1,000 U.S. [noise] 'em", "1 000 us noise em", 5),
         ("we're well", "were we'll", 2),
         ("<unk> 3.5", "unk 35", 2),
     ],
@@ -106,3 +119,17 @@ def test_files_with_unknown_ids_are_refused(tmp_path):
     (tmp_path / "hyp").write_text("u1.wav a\n")
     with pytest.raises(errors.InputError, match=r"hyp: no reference .*'u1.wav'.*'u1'"):
         scoring.score_files(tmp_path / "ref", tmp_path / "hyp")
+
+
+@pytest.mark.parametrize("top", ["id,text\n", "Test set,\n\nid,text\n", ""])
+def test_a_header_or_a_mark_before_an_id_is_no_error(tmp_path, top):
+    (tmp_path / "ref.csv").write_text(top + 'u1,"Yes, she said."\nu2,No\n')
+    (tmp_path / "hyp").write_text("\u200fu1 yes he said\nu2 no\n", encoding="utf-8")
+    result = scoring.score_files(tmp_path / "ref.csv", tmp_path / "hyp")
+    assert (result.errors, result.words) == (1, 4)
+
+
+def test_chinese_punctuation_is_no_character(tmp_path):
+    (tmp_path / "ref").write_text("u 今天很好，我们去公园。\n", encoding="utf-8")
+    (tmp_path / "hyp").write_text("u 今天 很好 我们 去 花园\n", encoding="utf-8")
+    assert scoring.score_files(tmp_path / "ref", tmp_path / "hyp").cer == pytest.approx(100 / 9)

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import kaldialign
@@ -12,19 +12,14 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src import errors
-from jaxpmm._src.data import spelling, transcripts
-
-Texts = Mapping[str, Sequence[str]]
-"""The words of each utterance, by id."""
+from jaxpmm._src.data import transcripts
+from jaxpmm._src.scoring.normalising import Texts, normalise
 
 Pair = tuple[str | None, str | None]
 """A reference word and a hypothesis word. The first is None in an insertion, the second in a deletion."""
 
 # kaldialign keeps the whole table of distances to trace an alignment back, at four bytes a cell.
 _MAX_CELLS = 4_000_000
-# Not all of Unicode's punctuation: an apostrophe, a hyphen or an asterisk may be part of a word's spelling.
-_SENTENCE_ENDS = ".!?…。！？।؟"
-_PUNCTUATION = _SENTENCE_ENDS + ',;:¡¿"“”„«»()—–、，；：「」،'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,47 +164,6 @@ def score_files(
         return score(references, hypotheses, speakers)
     except errors.InputError as error:
         raise errors.InputError(error.cause, hypothesis_path) from None
-
-
-def normalise(references: Texts, hypotheses: Texts) -> tuple[Texts, Texts]:
-    """Respells both sides so that letter case, Unicode form and sentence punctuation are not errors.
-
-    A word keeps its case if the references tell its forms apart ("us" and "US") and the hypotheses use those same
-    forms. A capital that only opens a sentence tells nothing apart.
-    """
-    sides = [{id: list(_bare_words(words)) for id, words in texts.items()} for texts in (references, hypotheses)]
-    written, recognised = (_spellings(side.values()) for side in sides)
-    cased = {key for key, forms in written.items() if len(forms) > 1 and recognised.get(key, set()) <= forms}
-
-    def respell(word: str, opens_sentence: bool) -> str:
-        key = spelling.fold(word)
-        return key if key not in cased or (opens_sentence and word.lower() in written[key]) else word
-
-    first, second = ({id: tuple(respell(*word) for word in words) for id, words in side.items()} for side in sides)
-    return first, second
-
-
-def _bare_words(words: Sequence[str]) -> Iterator[tuple[str, bool]]:
-    """Each word without the punctuation around it, and whether it has a capital that opens a sentence."""
-    first = True
-    for token in words:
-        word = token.strip(_PUNCTUATION)
-        if word.startswith("‘") and word.endswith("’"):
-            word = word[1:-1].strip(_PUNCTUATION)
-        if word := spelling.canonical(word):
-            yield word, first and word != word.lower() and word == word.capitalize()
-            first = False
-        first = first or any(mark in _SENTENCE_ENDS for mark in token[len(token.rstrip(_PUNCTUATION)) :])
-
-
-def _spellings(utterances: Iterable[list[tuple[str, bool]]]) -> dict[str, set[str]]:
-    """The forms in which each word is written, other than with a capital that opens a sentence."""
-    forms = collections.defaultdict(set)
-    for words in utterances:
-        for word, opens_sentence in words:
-            if not opens_sentence:
-                forms[spelling.fold(word)].add(word)
-    return dict(forms)
 
 
 def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
