@@ -249,7 +249,7 @@ def test_a_lexicons_headings_are_no_words(save, top):
 
 @pytest.mark.parametrize("line", ["{phones}\t{word}\n", "{word}\t{phones}\tgloss_of_{word}\n", "{phones} {word}\n"])
 def test_a_lexicon_with_other_columns_is_refused(save, line):
-    with pytest.raises(InputError, match="file:1: (most lines end in a field|another column follows)"):
+    with pytest.raises(InputError, match=r"file:1: (most lines end in a field|another column follows)"):
         read_lexicon(save("".join(line.format(word=word, phones=" ".join(p)) for word, p in SPELT.items())))
 
 
