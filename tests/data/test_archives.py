@@ -84,7 +84,7 @@ def test_htk_files(tmp_path, order):
     plain = struct.pack(order + "iihh", 20, 100_000, 16, 9) + matrix.astype(order + "f4").tobytes()
     path.write_bytes(plain)
     np.testing.assert_array_equal(archives.read_features(*read_inputs([path])), matrix)
-    archives.write_htk(path, matrix)
+    archives.write_htk(path := path.with_suffix(".htk"), matrix)
     assert (path.read_bytes() == plain) == (order == ">")
 
     # Compressed, with a checksum: shorts of A x - B, after A and B, which count as four frames.

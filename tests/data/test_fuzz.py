@@ -48,9 +48,12 @@ def read_sound(path):
 
 KALDI = {"wav.scp": b"r a.wav\nq b.wav\n", "segments": b"a r 0 1.5\nb q 1 -1 A\n", "utt2spk": b"a s\nb s\n"}
 KALDI["text"] = b"a A, b-a\nb [x]\n"
-GRID = (
-    b'"ooTextFile"\n"TextGrid"\n0 2 <exists> 2\n"IntervalTier" "s" 0 2 2\n0 1 "a"\n1 2 "b"\n"TextTier" "t" 0 2 1 1 "x"'
-)
+GRID = b'"ooTextFile" "TextGrid"  0 2 <exists> 2 "IntervalTier" "s" 0 2 2 0 1 "a" 1 2 "b" "TextTier" "t" 0 2 1 1 "x"'
+ELAN = b"""<ANNOTATION_DOCUMENT><HEADER><MEDIA_DESCRIPTOR TIME_ORIGIN="5"/></HEADER><TIME_ORDER>
+<TIME_SLOT TIME_SLOT_ID="a" TIME_VALUE="0"/><TIME_SLOT TIME_SLOT_ID="b" TIME_VALUE="9"/></TIME_ORDER><TIER TIER_ID="s">
+<ANNOTATION><ALIGNABLE_ANNOTATION ANNOTATION_ID="c" TIME_SLOT_REF1="a" TIME_SLOT_REF2="b"/></ANNOTATION></TIER>
+<TIER TIER_ID="t" PARENT_REF="s"><ANNOTATION><REF_ANNOTATION ANNOTATION_ID="d" ANNOTATION_REF="c">
+<ANNOTATION_VALUE>x</ANNOTATION_VALUE></REF_ANNOTATION></ANNOTATION></TIER></ANNOTATION_DOCUMENT>"""
 ARPA = b"\\data\\\nngram 1=3\nngram 2=1\nngram 3=1\n\\1-grams:\n-99 <s> -1\n-1 </s>\n-1 a -1\n"
 ARPA += b"\\2-grams:\n-1 <s> a\n\\3-grams:\n-1 a a a\n\\end\\\n"
 CASES = {  # the file that is mutated: its content, its reader and the files beside it
@@ -61,7 +64,9 @@ CASES = {  # the file that is mutated: its content, its reader and the files bes
     "b.csv": (b'u1;"a; b"\nu2;c\n', transcripts.read_transcripts, {}),
     "mlf": (b'#!MLF!#\n"*/a.lab"\n0 5 a -1.5 A\n\\303\\251\n.\n"b.lab"\n.\n', transcripts.read_transcripts, {}),
     "a.lab": (b"0 100000 a\n100000 900000 b\n", read_folder, {"a.wav": b""}),
-    "a.TextGrid": (GRID, read_folder, {"a.wav": b""}),
+    "a.TextGrid": (GRID.replace(b" ", b"\n"), read_folder, {"a.wav": b""}),
+    "a.eaf": (ELAN, read_folder, {"a.wav": b""}),
+    "a.srt": (b"1\n00:00:01,000 --> 00:00:02,000\nA: <i>b</i>\n", read_folder, {"a.wav": b""}),
     **{name: (content, read_folder, KALDI) for name, content in KALDI.items()},
     "feats.scp": (b"a a.ark:2[0:5,1:2]\n", read_features, {"a.ark": ark()}),
     "binary.ark": (ark(), read_features, {}),

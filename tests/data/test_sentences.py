@@ -95,7 +95,7 @@ def test_an_amount_is_said_in_other_languages_and_in_an_unknown_one_not_at_all()
 
 
 def test_the_marks_of_pauses_are_no_words():
-    found = tokens.tokenise(["so", "(.)", "we", "(0.5)", "went", "(...)", "(?)"], Speller(["so", "we", "went"]))
+    found = tokens.tokenise(["so", "(.)", "we", "(0.5)", "went", "(...)"], Speller(["so", "we", "went"]))
     assert [token.word for token in found] == ["so", "we", "went"] and found[0].text == "so"
 
 

@@ -10,7 +10,8 @@ from praatio import textgrid as praat
 from jaxpmm._src.data import arpa, limits, spelling, text, textgrid
 from jaxpmm._src.data.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.data.problems import Problems
-from jaxpmm._src.data.transcripts import read_sentence, read_transcripts
+from jaxpmm._src.data.sentences import read_sentence
+from jaxpmm._src.data.transcripts import read_transcripts
 from jaxpmm._src.data.types import Pronunciation
 from jaxpmm._src.errors import InputError
 
@@ -184,11 +185,11 @@ def test_textgrids_written_by_praatio(tmp_path, form):
     grid.addTier(praat.PointTier("tones", [(0.5, "H*")], 0, 3))
     grid.addTier(praat.IntervalTier("ann", [(0.25, 1, 'say "2" = é!'), (2, 3, "no")], 0, 3))
     grid.save(str(path := tmp_path / "a.TextGrid"), form, includeBlankSpaces=True)
-    expected = [("ann", [(0.25, 1, ("say", '"2"', "=", "é!")), (2, 3, ("no",))])]
-    assert textgrid.read_textgrid(path, Problems()) == expected
+    expected = [("tones", [(0.5, 0.5, "H*")]), ("ann", [(0.25, 1, 'say "2" = é!'), (2, 3, "no")])]
+    assert [tier[:2] for tier in textgrid.read(path, Problems()).tiers] == expected
     path.write_bytes(path.read_bytes()[:-12])
-    with pytest.raises(InputError, match=r"TextGrid:\d+: .*cut short"):
-        textgrid.read_textgrid(path, Problems())
+    with pytest.raises(InputError, match="TextGrid: is cut short"):
+        textgrid.read(path, Problems())
 
 
 @pytest.mark.parametrize(

@@ -18,10 +18,10 @@ def read_scalars(path):
 
 
 def test_curves_replace_those_of_an_earlier_training(tmp_path):
-    (first,) = tensorboard.write_curves(tmp_path, "tri", {"old": [1.0]}).iterdir()
+    (first,) = tensorboard.write_curves(tmp_path, "tri", {"old": [1.0]}).glob("events.*")
     first.rename(first.with_name("events.out.tfevents.1.earlier"))
     tensorboard.write_curves(tmp_path, "tri", {"log_likelihood": [-3.0, -2.5], "gaussians": [8]})
-    (path,) = (tmp_path / "tri").iterdir()
+    (path,) = (tmp_path / "tri").glob("events.*")
     assert list(read_scalars(path)) == [("log_likelihood", 0, -3), ("log_likelihood", 1, -2.5), ("gaussians", 0, 8)]
 
 

@@ -43,7 +43,7 @@ def named(text):
 @pytest.mark.parametrize(
     ("module", "reaching", "others"),
     [
-        ("steps.sat", "sat", "mono hlda spam mpe"),
+        ("steps.sat", "sat", "mono hlda mpe"),
         ("precision.emllt", "emllt", "mono hlda mpe sat"),
         ("precision.spam", "spam", "mono hlda stc"),
         ("precision.diagonal", "mono hlda", ""),

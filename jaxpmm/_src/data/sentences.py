@@ -1,5 +1,6 @@
 """One recording's transcript, as people keep it: plain text with speakers' labels and time stamps, or subtitles."""
 
+import html
 import os
 import re
 from collections.abc import Sequence
@@ -69,6 +70,8 @@ def read_sentence(path: PathLike, problems: Problems) -> tuple[str, ...]:
             cues = sorted(pysubs2.SSAFile.from_string("\n".join(lines) + "\n"))
         except (pysubs2.Pysubs2Error, ValueError, LookupError) as error:
             raise InputError(f"cannot be read as subtitles: {error}", path) from None
-        lines = [line.lstrip("-–> ") for cue in cues if not cue.is_comment for line in cue.plaintext.splitlines()]
+        # After a blank line come WebVTT's notes and the next cue's name, which pysubs2 leaves in the text.
+        texts = (html.unescape(cue.plaintext.partition("\n\n")[0]) for cue in cues if not cue.is_comment)
+        lines = [line.lstrip("-–> ") for own in texts for line in own.splitlines()]
     labels = transcripts.timed_labels(lines)
     return spoken_words(lines) if labels is None else labels

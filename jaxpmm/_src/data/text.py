@@ -26,10 +26,15 @@ _PLAIN, _CHUNK = b"\t\n" + bytes(range(32, 127)), 2**20
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1b]")
 
 
-def read_lines(path: PathLike, problems: Problems) -> list[str]:
-    """Returns every line of a text file, which may be gzipped, without its line end."""
+def read_text(path: PathLike, problems: Problems) -> str:
+    """Returns a text file, which may be gzipped, with line feeds for its line ends and nothing else changed."""
     data = _joined(_chunks(path), path)
-    return _lines(data, encoding_of(data, path, problems), path)
+    return _decoded(data, encoding_of(data, path, problems), path).removeprefix("\ufeff")
+
+
+def read_lines(path: PathLike, problems: Problems) -> list[str]:
+    """Returns every line of such a file, without its line end or invisible marks."""
+    return _lines(read_text(path, problems), path)
 
 
 def read_blocks(path: PathLike, problems: Problems) -> Iterator[bytes]:
@@ -47,7 +52,7 @@ def read_blocks(path: PathLike, problems: Problems) -> Iterator[bytes]:
             # The first block that is more than ASCII decides for the rest.
             own: str = encoding or encoding_of(block, path, problems, before)
             encoding = encoding if block.isascii() else own
-            block = "\n".join(_lines(block, own, path, before)).encode()
+            block = "\n".join(_lines(_decoded(block, own, path, before), path, before)).encode()
         if block:
             yield block.removesuffix(b"\n") + b"\n"
             before += block.count(b"\n")
@@ -85,16 +90,23 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
-def _lines(data: bytes, encoding: str, path: PathLike, before: int = 0) -> list[str]:
-    """The lines of a part of a file, which follows so many others."""
+def _decoded(data: bytes, encoding: str, path: PathLike, before: int = 0) -> str:
     try:
-        text = data.decode(encoding).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(encoding).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = before + len(data[: error.start + 1].splitlines())
         raise InputError(f"not plain text in {encoding.upper()}; save it as UTF-8 text", path, line) from None
+
+
+def visible(text: str) -> str:
     for character in _INVISIBLE:
         text = text.replace(character, "")
-    if control := _CONTROL.search(text):
+    return text
+
+
+def _lines(text: str, path: PathLike, before: int = 0) -> list[str]:
+    """The lines of a part of a file, which follows so many others."""
+    if control := _CONTROL.search(text := visible(text)):
         line = before + text.count("\n", 0, control.start()) + 1
         raise InputError(f"not plain text: it holds the control character {control.group()!r}", path, line)
     if text.count("\n") > limits.TEXT_LINES:

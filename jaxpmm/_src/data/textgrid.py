@@ -58,7 +58,7 @@ def _tier(found: dict[str, Any], start: float, taken: list[str]) -> Tier:
 
 
 def read(path: PathLike, problems: Problems) -> TextGrid:
-    content = "\n".join(text.read_lines(path, problems))
+    content = text.read_text(path, problems)
     try:
         found, tiers = textgrid_io.parseTextgridStr(content + "\n", includeEmptyIntervals=True), list[Tier]()
         for tier in found["tiers"]:

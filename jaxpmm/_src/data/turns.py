@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 from absl import logging
 
-from jaxpmm._src.data import audio, elan, sentences, textgrid
+from jaxpmm._src.data import audio, elan, sentences, text, textgrid
 from jaxpmm._src.data.problems import Problems, listing
 from jaxpmm._src.data.tiers import Tier
 from jaxpmm._src.data.types import Utterance
@@ -93,7 +93,9 @@ class Reader:
         whole = dataclasses.replace(whole, annotation=path, offset=offset)
         for tier in tiers if len(self._names) < 2 else ():
             if tier.name.lower() in ("word", "words") and tier.root in ("", tier.name):
-                words = tuple(word for _, _, text in tier.rows for word in text.split() if word not in _PAUSES)
+                words = tuple(
+                    word for *_, label in tier.rows for word in text.visible(label).split() if word not in _PAUSES
+                )
                 start, end = (
                     (annotation.start, annotation.end) if isinstance(annotation, textgrid.TextGrid) else (0, None)
                 )
@@ -106,7 +108,7 @@ class Reader:
                 speaker=os.path.join(whole.speaker, re.sub(r"[/\\]", "_", tier.root or tier.name))
                 if several
                 else whole.speaker,
-                words=sentences.spoken_words(text.splitlines()),
+                words=sentences.spoken_words(text.visible(label).splitlines()),
                 start=max(start + offset, 0.0),
                 end=end + offset,
                 recording=whole.id,
@@ -117,7 +119,7 @@ class Reader:
                 pooled=whole.pooled and not several,
             )
             for tier in tiers
-            for start, end, text in tier.turns
+            for start, end, label in tier.turns
         ]
         return _numbered(turns) or [dataclasses.replace(whole, words=())]
 
