@@ -101,7 +101,7 @@ def fieldwork(talk, origin=0):
 def test_a_textgrid_comes_back_as_it_was_with_tiers_added(align, talk, tmp_path, short):
     end = talk.start(8)
     notes = [(0, 1 / 3, ' a ""b""\u200b\nc '), (1 / 3, 0.5, ""), (0.5, end, "")]
-    tiers = [("words", turns(talk)), ("phones", notes), ("phones", [(1 / 7, "H*")])]
+    tiers = [("words", turns(talk)), ("phones", notes), ("tones", [(1 / 7, "H*")])]
     (tmp_path / "in/talk.TextGrid").write_text(given := textgrid(tiers, 0, end, short), encoding="utf-16")
     path = align("TextGrid")
     head, count, rest = given.partition("<exists>\n" + "size = " * (not short) + "3")

@@ -98,7 +98,7 @@ def test_a_word_in_its_rarer_pronunciation_is_heard(lab, talk, tmp_path):
     assert recogniser.align(talk.parts[0], sample_rate=RATE, text=text)[0].text == text
 
 
-def test_labels_and_a_script_with_no_spaces_move_nothing(lab, talk, clean, tmp_path):
+def test_labels_and_a_script_with_no_spaces_move_nothing(lab, talk, tmp_path):
     entries = [line.split(None, 1) for line in (lab.root / "lexicon.txt").read_text().splitlines()]
     han = {word: chr(0x4E00 + i) + chr(0x5E00 + i % 3) for i, (word, _) in enumerate(entries)}
     (tmp_path / "han.txt").write_text("\n".join(f"{han[word]} {phones}" for word, phones in entries))
@@ -106,7 +106,8 @@ def test_labels_and_a_script_with_no_spaces_move_nothing(lab, talk, clean, tmp_p
     recogniser = jaxpmm.Recogniser(lab.model("tri"), lexicon=tmp_path / "han.txt")
     (found,) = recogniser.align(talk.samples, sample_rate=RATE, text=text)
     assert [word.text for word in found.words] == [han[word] for word in talk.text.split()]
-    assert_same_times(found.words, clean.words, within=0.03)
+    spaced = " ".join(word.text for word in found.words)
+    assert found.words == recogniser.align(talk.samples, sample_rate=RATE, text=spaced)[0].words
 
 
 def test_each_side_of_a_kaldi_recording_keeps_its_file_and_channel(call, model, interview, tmp_path):

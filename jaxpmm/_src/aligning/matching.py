@@ -15,7 +15,9 @@ import scipy
 
 FILLER = -1  # As a state of a chain: a word whose sound is not known.
 _RANK = 0.2  # The filler scores as well as the phone state at this place among all, from the best.
-_HELD_SECONDS = 1.5  # Speech does not stay this long near one state, but music and noise do.
+# Where one state keeps this share of the best states' lead for this long, the sound is music or noise, and not speech.
+# The filler then scores as well as that state.
+_HELD_SHARE, _HELD_SECONDS = 0.3, 1.5
 # In nats, at 100 frames a second: to open the filler; the same where the transcript has a remark; and to jump.
 _OPENING, _REMARK, _JUMP = 90.0, 30.0, 60.0
 _WINDOW_SECONDS, _REACHES, _SURE = 60, (500, 4000), 4  # Words in a window, at first and when lost; words in a sure run.
@@ -112,8 +114,10 @@ def _relative(
     best, quiet = np.maximum.reduceat(scores, groups, 1), scores[:, silence].max(1)
     rank = best.shape[1] - 1 - round(_RANK * best.shape[1])
     filler = np.maximum(np.partition(best, rank, 1)[:, rank], quiet)
-    means = scipy.ndimage.uniform_filter1d(np.column_stack([best, filler]), round(_HELD_SECONDS * rate), 0)
-    filler = np.maximum(filler, np.column_stack([best, filler])[np.arange(len(best)), means.argmax(1)])
+    means = scipy.ndimage.uniform_filter1d(best - filler[:, None], round(_HELD_SECONDS * rate), 0)
+    room = scipy.ndimage.uniform_filter1d(best.max(1) - filler, round(_HELD_SECONDS * rate))
+    held = np.where(means.max(1) > _HELD_SHARE * room, best[np.arange(len(best)), means.argmax(1)], filler)
+    filler = np.maximum(filler, held)
     return np.column_stack([scores, filler]) - filler[:, None], quiet - filler
 
 

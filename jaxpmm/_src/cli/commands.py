@@ -51,12 +51,10 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) ->
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
-    from jaxpmm._src.data.transcripts import read_transcripts
+    from jaxpmm._src.data.transcripts import read_speakers
     from jaxpmm._src.scoring.scoring import score_files
 
-    speakers = (
-        {key: " ".join(words) for key, words in read_transcripts(options.utt2spk).items()} if options.utt2spk else None
-    )
+    speakers = read_speakers(options.utt2spk) if options.utt2spk else None
     result = score_files(paths[0], paths[1], speakers, options.exact)
     sys.stdout.write(json.dumps(result.as_dict(cer=True), indent=1) + "\n" if options.json else result.table(cer=True))
 

@@ -102,12 +102,16 @@ class Reader:
                 end = end + offset if end is not None and end + offset < seconds_of(whole) else None
                 return [dataclasses.replace(whole, words=words, start=max(start + offset, 0.0), end=end)]
         several = len({tier.root or tier.name for tier in tiers}) > 1
+
+        def speaker(tier: Tier) -> str:
+            return (
+                os.path.join(whole.speaker, re.sub(r"[/\\]", "_", tier.root or tier.name)) if several else whole.speaker
+            )
+
         turns = [
             dataclasses.replace(
                 whole,
-                speaker=os.path.join(whole.speaker, re.sub(r"[/\\]", "_", tier.root or tier.name))
-                if several
-                else whole.speaker,
+                speaker=speaker(tier),
                 words=sentences.spoken_words(text.visible(label).splitlines()),
                 start=max(start + offset, 0.0),
                 end=end + offset,

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from absl import logging
+
 from jaxpmm._src import progress, threads
 from jaxpmm._src.aligning.fit import Evidence
 from jaxpmm._src.aligning.matching import Match
@@ -20,7 +22,7 @@ from jaxpmm._src.recogniser.front import Conditioning
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.recogniser.voices import by_voice
 
-LEAST_FIT = 0.2  # Under a model that has not been trained on them. docs/aligning.md has the figures.
+_LEAST_FIT = 0.2  # Under a model that has not been trained on them. docs/aligning.md has the figures.
 _LEAST_WORDS = 10  # Fewer say too little of a whole.
 _JUDGED, _JUDGED_TURNS = 100, 10  # About so many utterances are judged, and so many turns of a tier.
 
@@ -29,11 +31,12 @@ def spread(utterances: Sequence[Utterance], most: int) -> list[Utterance]:
     return list(utterances[:: -(-len(utterances) // most) or 1])
 
 
-def require_fit(evidence: Evidence, least: float = LEAST_FIT) -> None:
-    if evidence.words >= _LEAST_WORDS and evidence.fit < least:
+def require_fit(evidence: Evidence) -> None:
+    logging.info("the transcripts' fit is %.2f", evidence.fit)
+    if evidence.words >= _LEAST_WORDS and evidence.fit < _LEAST_FIT:
         raise InputError(
             f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where the same words in a wrong "
-            f"order get 0 and right ones at least {least}. Listen to a few recordings, and check that each has its own "
+            f"order get 0 and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has its own "
             "transcript, and that the lexicon and any model are for their language"
         )
 
@@ -104,14 +107,19 @@ class Aligner:
         some = spread(utterances, most)
         return Evidence.total(heard.evidence for heard in self._heard(some, set(some))[2])
 
-    def fit_of_turns(self, own: list[Utterance]) -> float:
-        return self.evidence(own, _JUDGED_TURNS).fit
+    def of_speech(self, utterances: list[Utterance], share: float = 0.0) -> list[Utterance]:
+        """The tiers that hold speech, each on its own channel. See `turns.of_speech`."""
+
+        def fit(own: list[Utterance]) -> float:
+            return self.evidence(own, _JUDGED_TURNS).fit
+
+        return turns.of_speech(channels.by_fit(utterances, fit), fit, _LEAST_FIT, share)
 
     @threads.single_blas
     def align(self, utterances: list[Utterance]) -> Alignments:
         """Raises an InputError if the transcripts, as a whole, do not fit."""
-        utterances = turns.of_speech(utterances, self.fit_of_turns, LEAST_FIT)
-        utterances = channels.by_fit(utterances, self.fit_of_turns)
+        utterances = self.of_speech(utterances)
+        order = {utterance.id: place for place, utterance in enumerate(utterances)}
         utterances = by_voice(utterances, self._system.front, cut=False)[0]
         system, guessed, found = self._heard(utterances, set(spread(utterances, _JUDGED)))
         aligned, evidence, words = list[tuple[Utterance, Transcript]](), Evidence(), list[str]()
@@ -120,4 +128,4 @@ class Aligner:
             evidence, words = Evidence.total([evidence, own]), words + [token.word for text in texts for token in text]
         guessing.tell(words, self._lexicon, guessed)
         require_fit(evidence)
-        return Alignments(aligned, guessed)
+        return Alignments(sorted(aligned, key=lambda pair: order[pair[0].id]), guessed)

@@ -19,8 +19,9 @@ from jaxpmm._src.recogniser.system import Speaker, System
 
 _LOCAL_SECONDS = 4.0  # Over which features are normalised while the speech is being looked for.
 _MOST_OTHER = 0.1, 3.0  # The share of a speaker's sound, and the seconds, that may be no speech and still do no harm.
+_RUN = 3  # Words
 _JUDGED_SECONDS = 60  # Of one utterance
-_MOST_LOST, _LONGEST_GAP_SECONDS = 2, 3.0  # A run of so few words, in so short a gap, gets a second hearing.
+_MOST_LOST, _MOST_SECONDS = 2, 6.0  # So few words, in so short a stretch with their neighbours, get a second hearing.
 
 
 def chain_of(system: System, tokens: Sequence[Token]) -> Chain:
@@ -69,20 +70,27 @@ class Listener:
             own /= np.sqrt(scipy.ndimage.uniform_filter1d(own**2, size, 0).clip(0) + np.float32(1e-3))
         return np.column_stack([own, statics[:, front.dimension :]])
 
-    def _speech(self, found: Match) -> list[tuple[int, int]]:
-        return [(piece.start, piece.stop) for piece in matching.pieces(found, self.rate, np.inf)]
+    def _sure_speech(self, found: Match) -> list[matching.Piece]:
+        """A stray word may fit in music, but not a run of words at the pace of the others."""
+        pieces = matching.pieces(found, self.rate, 0.0)
+        runs = [piece for piece in pieces if len(piece.words) >= _RUN] or pieces
+        paces = [np.diff(found.times[piece.words]).mean() for piece in runs]
+        return [piece for piece, pace in zip(runs, paces) if pace <= 2 * np.median(paces)]
 
     def _without_other_sound(self, batch: Batch, chains: Sequence[Chain], matches: list[Match], own: list[int]) -> None:
         """Music or noise skews a speaker's normalisation. So the speech is found without it, and then measured."""
         front, statics = self._system.front, batch.speech.statics(self._system.front)
         frames = sum(len(statics[i]) for i in own)
-        other = frames - sum(stop - start for i in own for start, stop in self._speech(matches[i]))
+        other = frames - sum(x.stop - x.start for i in own for x in matching.pieces(matches[i], self.rate, np.inf))
         harmless = other < max(_MOST_OTHER[0] * frames, _MOST_OTHER[1] * self.rate)
         if harmless or front.external or front.options.normalise == "none":
             return
         rough = threads.imap(lambda i: self.match(self._locally_normalised(statics[i]), chains[i]), own)
         timers = (transcripts.Timer(self._system, batch.utterances[i], batch.extracted[i]) for i in own)
-        spans = [[timer(*span, whole=True) for span in self._speech(found)] for timer, found in zip(timers, rough)]
+        spans = [
+            [timer(x.start, x.stop, whole=True) for x in self._sure_speech(found)]
+            for timer, found in zip(timers, rough)
+        ]
         if any(spans):
             again = batch.measured_on(own, spans)
             found = list(threads.imap(lambda pair: self.match(pair[1].frames, chains[pair[0]]), list(zip(own, again))))
@@ -90,26 +98,31 @@ class Listener:
                 for i, extracted, match in zip(own, again, found):
                     batch.extracted[i], matches[i] = extracted, match
 
-    def _hear_again(self, statics: np.ndarray, spoken: Sequence[Token], found: Match) -> None:
-        """The match knows one pronunciation of each word, and no pause in its context. This tries them all."""
+    def _likeliest(self, statics: np.ndarray, words: Sequence[Token], chain: Chain) -> Chain:
+        """The chain of these words, in the pronunciations and contexts that suit the sound best."""
+        find = finders.aligning([[token.word for token in words]])(self._system, self._system.search)
+        if not (path := find(0, self._scorer(statics))):
+            return chain
+        states = [path.labels[path.offsets[a] : path.offsets[a + 1]] // KINDS for a in np.flatnonzero(path.word > 0)]
+        return chain._replace(states=np.concatenate(states), first=ragged.offsets_of([len(own) for own in states]))
+
+    def _hear_again(self, statics: np.ndarray, spoken: Sequence[Token], chain: Chain, found: Match) -> None:
+        """A chain has one pronunciation of each word, and no pauses. Where it fails briefly, this tries them all."""
         said = np.flatnonzero(found.times[:, 0] >= 0).tolist()
         for before, after in itertools.pairwise([-1, *said, len(spoken)] if said else []):
-            lost = [w for w in range(before + 1, min(after, before + _MOST_LOST + 2)) if not spoken[w].aside]
-            if not 0 < len(lost) == after - before - 1 <= _MOST_LOST:
-                continue
-            about = [w for w in (before, after) if 0 <= w < len(spoken)]
+            first, last = max(before, 0), min(after + 1, len(spoken))
             start = found.times[before, 0] if before >= 0 else 0
             stop = found.times[after, 1] if after < len(spoken) else len(statics)
-            if found.untold[start:stop].any() or stop - start > (_LONGEST_GAP_SECONDS + 2) * self.rate:
+            failed = any(not token.aside for token in spoken[before + 1 : after]) or found.untold[start:stop].any()
+            if not failed or after - before > _MOST_LOST + 1 or stop - start > _MOST_SECONDS * self.rate:
                 continue
-            texts = [[spoken[w].word for w in own] for own in (about, sorted(about + lost))]
-            find, scorer = finders.aligning(texts)(self._system, self._system.search), self._scorer(statics[start:stop])
-            without, path = find(0, scorer), find(1, scorer)
-            if path and without and path.acoustic.sum() > without.acoustic.sum():
-                arcs = np.flatnonzero(path.word > 0)
-                found.times[sorted(about + lost)] = (
-                    start + path.times[np.array([path.source[arcs], path.target[arcs]]).T]
-                )
+            frames, part = statics[start:stop], chain.part(first, last)
+            if (part.states == matching.FILLER).any():
+                continue
+            again = self.match(frames, self._likeliest(frames, spoken[first:last], part))
+            if again.times.min() >= 0 and again.fit > self.match(frames, part).fit:
+                found.times[first:last], found.untold[start:stop] = start + again.times, again.untold
+                found.margins[first:last], found.ceilings[first:last] = again.margins, again.ceilings
 
     def evidence(self, statics: np.ndarray, tokens: Sequence[Token], found: Match) -> fit.Evidence:
         """For a transcript that has been matched; of a long one, for a stretch from the middle."""
@@ -133,6 +146,6 @@ class Listener:
         matches = list(progress.bar(found, "matching", len(tokens)))
         for own in batch.speech.by_speaker.values():
             self._without_other_sound(batch, chains, matches, own)
-        for extracted, own_tokens, match in zip(batch.extracted, tokens, matches):
-            self._hear_again(extracted.frames, [token for token in own_tokens if token.word], match)
+        for extracted, text, chain, match in zip(batch.extracted, tokens, chains, matches):
+            self._hear_again(extracted.frames, [token for token in text if token.word], chain, match)
         return matches

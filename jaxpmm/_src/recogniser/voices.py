@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import scipy
 from absl import logging
 
 from jaxpmm._src import threads
@@ -23,6 +24,9 @@ from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
 
 _LONG, _PIECE = 4000, (150, 500)  # Frames. A shorter utterance is taken to have one voice.
 _PENALTY = 2.0  # Of each parameter, as a multiple of the criterion's own: neighbouring frames are not independent.
+# The criterion also parts one voice by what it says. A voice needs this many loud frames, and this squared distance
+# between its mean and any other's, before it gains by being normalised alone.
+_LEAST_FRAMES, _LEAST_DISTANCE = 800, 1.0
 _AT_ONCE = 400  # Work grows as the square of this.
 
 
@@ -31,6 +35,12 @@ def _moments(frames: np.ndarray) -> np.ndarray:
     loud = frames[frames[:, 0] >= np.quantile(frames[:, 0], 0.2)] if len(frames) else frames
     extended = np.column_stack([loud, np.ones(len(loud))])
     return extended.T @ extended
+
+
+def _sums(moments: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    sums = np.zeros((owners.max() + 1, *moments.shape[1:]))
+    np.add.at(sums, owners, moments)
+    return sums
 
 
 def _agglomerate(moments: np.ndarray, ridge: np.ndarray) -> np.ndarray:
@@ -64,10 +74,26 @@ def cluster(moments: np.ndarray) -> np.ndarray:
     for start in range(0, len(moments), _AT_ONCE):
         owners += (max(owners, default=-1) + 1 + _agglomerate(moments[start : start + _AT_ONCE], ridge)).tolist()
     if len(moments) > _AT_ONCE and max(owners) < 0.9 * len(moments):
-        joined = np.zeros((max(owners) + 1, *moments.shape[1:]))
-        np.add.at(joined, owners, moments)
-        return cluster(joined)[owners]
+        return cluster(_sums(moments, np.array(owners)))[owners]
     return np.array(owners)
+
+
+def _merged(moments: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The voices, once each that is too small or too like another has been joined with its nearest."""
+    sums = _sums(moments, owners)
+    counts, totals, owners = np.maximum(sums[:, -1, -1], 1e-3), sums[:, -1, :-1], owners.copy()
+    within = (sums.sum(0)[:-1, :-1] - totals.T @ (totals / counts[:, None])) / counts.sum()
+    totals = np.linalg.solve(np.linalg.cholesky(within + 1e-4 * np.eye(len(within))), totals.T).T
+    while len(live := np.unique(owners)) > 1:
+        means = totals[live] / counts[live, None]
+        distances = scipy.spatial.distance.cdist(means, means, "sqeuclidean") + np.diag(np.full(len(live), np.inf))
+        small = counts[live].min() < _LEAST_FRAMES
+        if not small and distances.min() >= _LEAST_DISTANCE:
+            break
+        first = counts[live].argmin() if small else distances.min(1).argmin()
+        i, j = sorted(live[[first, distances[first].argmin()]])
+        owners[owners == j], counts[i], totals[i] = i, counts[i] + counts[j], totals[i] + totals[j]
+    return np.unique(owners, return_inverse=True)[1]
 
 
 def _nearest(moments: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -119,15 +145,19 @@ def by_voice(
             found += own
             continue
         measured = list(threads.imap(measure, own))
-        moments = np.array([x for _, parts, _ in measured for x in parts])
-        voices = _nearest(moments, np.array(list(saved.values()))) if saved else cluster(moments)
+        # Each piece is a stretch, but all the turns of a tier are one.
+        keys = [u.source if u.tier else (u.id, i) for u, (_, parts, _) in zip(own, measured) for i in range(len(parts))]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        stretches = np.array([numbers[key] for key in keys])
+        moments = _sums(np.array([x for _, parts, _ in measured for x in parts]), stretches)
+        voices = _nearest(moments, np.array(list(saved.values()))) if saved else _merged(moments, cluster(moments))
         names = list(saved or (f"{speaker}:{i + 1}" for i in range(voices.max() + 1)))
         if len(names) == 1 and not every and not saved:
             names = [speaker]
         else:
             logging.info("%s has %d voice(s)", speaker, len(set(voices)))
             told |= {name: moments[voices == i].sum(0) for i, name in enumerate(names)}
-        rest = (names[i] for i in voices)
+        rest = (names[i] for i in voices[stretches])
         for utterance, (bounds, parts, clock) in zip(own, measured):
             found += _turns(utterance, bounds, list(itertools.islice(rest, len(parts))), clock, front.frame_shift)
     return in_order(found), told

@@ -13,7 +13,8 @@ from jaxpmm._src.report.transcripts import TIERS, intervals_of
 def _new_tiers(aligned: Aligned, taken: Sequence[str]) -> dict[str, list[Row]]:
     """In the annotation's own time, and under names that it does not have."""
     found, offset = {}, aligned[0][0].offset
-    for speaker in dict.fromkeys(utterance.tier for utterance, _ in aligned):
+    speakers = {utterance.tier for utterance, _ in aligned}
+    for speaker in (name for name in (None, *taken) if name in speakers):
         names = [tier if speaker is None else f"{speaker} - {tier}" for tier in TIERS]
         for tier, name in zip(TIERS, names):
             spans = [span for utterance, own in aligned if utterance.tier == speaker for span in getattr(own, tier)]

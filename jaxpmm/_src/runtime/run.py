@@ -241,7 +241,7 @@ def _require_fit(context: Context, system: System) -> None:
     ]
     with backend.using("host"):
         evidence = aligner.Aligner(system, context.graphs.kept, context.conditioning, "").evidence(some)
-    aligner.require_fit(evidence, aligner.LEAST_FIT / 2)  # The first system may be a poor one.
+    aligner.require_fit(evidence)
 
 
 def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: bool, earlier: Results | None) -> Results:

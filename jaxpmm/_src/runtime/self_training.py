@@ -100,12 +100,11 @@ def train_and_align(
         known = turns.by_words(Speller(lexicon).lookup if lexicon else bool)
         likely = turns.of_speech(utterances, known, 0.0, _TIER_SHARE, tell=False)
         corpus = _corpus(plan, likely, lexicon, lexicon_path, language)[0]
-        judge = on_trial(corpus, corpus.sets["train"])
-        utterances = turns.of_speech(utterances, judge.fit_of_turns, aligner.LEAST_FIT, _TIER_SHARE)
+        utterances = on_trial(corpus, corpus.sets["train"]).of_speech(utterances, _TIER_SHARE)
     corpus, guessed = _corpus(plan, utterances, lexicon, lexicon_path, language)
     pieces = run.context_of(plan, workdir / "cache", corpus).corpus.sets["train"]
-    if on_trial(corpus, corpus.sets["train"]).evidence(pieces).fit < _SURE_FIT:
-        logging.info("the transcripts fit poorly: training without some of them, to try those")
+    if (fit := on_trial(corpus, corpus.sets["train"]).evidence(pieces).fit) < _SURE_FIT:
+        logging.info("the fit is %.2f even after training on them all, so some transcripts are now held out", fit)
         rest = [piece for i, piece in enumerate(pieces) if i % _HELD_OUT]
         aligner.require_fit(on_trial(corpus, rest or pieces).evidence(pieces[::_HELD_OUT]))
     aligned, more = trained(corpus, workdir).align(utterances)

@@ -1,0 +1,65 @@
+"""The figures behind `align`'s refusals: how well right and wrong transcripts fit, and what little speech gives.
+
+    python -m experiments.refusals --corpus=DIR --workdir=DIR [--lexicon=FILE|--model=DIR] [--seconds=20,60]
+
+Each transcript is tried with its own recording, and then with the one before. With `--seconds`, so much of the start of
+the corpus is aligned, however little that is; score the `phones.ctm` in the work folder as the corpus says.
+"""
+
+import logging
+import pathlib
+import re
+from collections.abc import Sequence
+
+from absl import app, flags
+
+from jaxpmm._src.cli.main import main as command
+from jaxpmm._src.data import audio
+from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.runtime import self_training
+
+_CORPUS = flags.DEFINE_string("corpus", None, "Recordings with their transcripts.", required=True)
+_WORKDIR = flags.DEFINE_string("workdir", None, "A new folder.", required=True)
+_LEXICON = flags.DEFINE_string("lexicon", "", "Without one, letters are the phones.")
+_MODEL = flags.DEFINE_string("model", "", "Without one, each way trains its own.")
+_EVERY = flags.DEFINE_integer("every", 1, "Take one recording in so many.")
+_SECONDS = flags.DEFINE_list("seconds", [], "Amounts of speech to train on.")
+
+
+class _Fits(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[str] = []
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self.found += re.findall(r"fit is (\S+)", record.getMessage())
+        return False
+
+
+def _align(name: str, clips: Sequence[Utterance], shift: int) -> None:
+    folder = pathlib.Path(_WORKDIR.value, name)
+    for i, clip in enumerate(clips):
+        link = folder / "in" / clip.speaker / pathlib.Path(clip.source).name
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(clip.source)
+        link.with_suffix(".txt").write_text(" ".join(clips[(i + shift) % len(clips)].words or ()))
+    logging.getLogger("absl").filters = [fits := _Fits()]
+    status = command(
+        ["align", str(folder / "in"), f"--output={folder}", *(f"--{x.name}={x.value}" for x in (_LEXICON, _MODEL))]
+    )
+    print(f"{name}: {'refused' if status else 'aligned'}; fit {', then '.join(fits.found)}", flush=True)
+
+
+def main(_: list[str]) -> None:
+    clips = read_inputs([_CORPUS.value], transcripts=True)[:: _EVERY.value]
+    for name, shift in {} if _SECONDS.value else {"right": 0, "shifted": 1}.items():
+        _align(name, clips, shift)
+    self_training._LEAST_SECONDS, self_training._LEAST_PHONES, total = 1, 1, 0.0
+    ends = [total := total + audio.read_header(clip).seconds for clip in clips]
+    for seconds in _SECONDS.value:
+        _align(f"{seconds}s", [clip for clip, end in zip(clips, ends) if end <= float(seconds)], 0)
+
+
+if __name__ == "__main__":
+    app.run(main)
