@@ -46,7 +46,12 @@ def _align(name: str, clips: Sequence[Utterance], shift: int) -> None:
         link.with_suffix(".txt").write_text(" ".join(clips[(i + shift) % len(clips)].words or ()))
     logging.getLogger("absl").filters = [fits := _Fits()]
     status = command(
-        ["align", str(folder / "in"), f"--output={folder}", *(f"--{x.name}={x.value}" for x in (_LEXICON, _MODEL))]
+        [
+            "align",
+            str(folder / "in"),
+            f"--output={folder}",
+            *(f"--{x.name}={x.value}" for x in (_LEXICON, _MODEL) if x.value),
+        ]
     )
     print(f"{name}: {'refused' if status else 'aligned'}; fit {', then '.join(fits.found)}", flush=True)
 

@@ -7,7 +7,7 @@ import jaxpmm
 
 LAYERS = [
     {"errors", "arrays", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"}
-    | {"IMPORTED", "sources", "work_folder", "writer"},
+    | {"IMPORTED", "kernel_cache", "sources", "work_folder", "writer"},
     {"data", "features"},
     {"gaussians"},
     {"precision", "hmm"},

@@ -16,18 +16,18 @@ _IMPORT = re.compile(r"from jaxpmm\._src([\w.]*) import (\([^)]*\)|.*)")  # A te
 _TABLE = "recogniser.formats"  # It imports every stored type, only to give each a name.
 
 
-def _path(name: str) -> pathlib.Path:
+def path_of(name: str) -> pathlib.Path:
     return _ROOT.joinpath(*name.split(".")).with_suffix(".py")
 
 
 @functools.cache
 def _read(name: str) -> tuple[str, frozenset[str]]:
     """A module's hash, and the modules that it imports anywhere."""
-    source, found = _path(name).read_text("utf-8"), set[str]()
+    source, found = path_of(name).read_text("utf-8"), set[str]()
     for package, members in _IMPORT.findall(source):
         found |= {package, *(f"{package}.{member}" for member in re.findall(r"\w+", members))}
-    imports = frozenset(own[1:] for own in found if own and _path(own[1:]).is_file())
-    if IMPORTED < _path(name).stat().st_mtime <= time.time():
+    imports = frozenset(own[1:] for own in found if own and path_of(own[1:]).is_file())
+    if IMPORTED < path_of(name).stat().st_mtime <= time.time():
         source = secrets.token_hex()  # Either version may have been imported, so the work is filed under neither.
     return hashlib.sha256(source.encode()).hexdigest()[:16], frozenset({"storage"}) if name == _TABLE else imports
 

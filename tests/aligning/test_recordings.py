@@ -86,7 +86,9 @@ def test_music_holds_no_word_and_moves_no_boundary(align, talk, clean, place):
     music = (np.sin(2 * np.pi * notes * time).sum(1) * np.exp(-3 * time)).ravel() * talk.samples.std()
     found = align(np.concatenate([*talk.parts[:place], music, *talk.parts[place:]]), talk.text)
     later = 20 * (np.arange(len(clean.words)) >= talk.words_before(place))
-    assert_same_times(found.words, clean.words, later[:, None], within=0.05)
+    assert_same_times(found.words, clean.words, later[:, None], within=0.1)
+    moved = [abs(word.start - own.start - shift) for word, own, shift in zip(found.words, clean.words, later)]
+    assert np.quantile(moved, 0.9) < 0.02
 
 
 def test_a_word_in_its_rarer_pronunciation_is_heard(lab, talk, tmp_path):

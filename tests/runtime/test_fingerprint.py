@@ -149,3 +149,17 @@ def test_work_is_not_filed_under_an_edit_that_may_not_be_running(edit, monkeypat
     monkeypatch.setattr(sources, "IMPORTED", time.time())
     sources.forget()
     assert files.name_of("graph", "data") != during
+
+
+def test_a_kernel_is_compiled_again_when_a_file_that_it_imports_changes(tmp_path):
+    package = tmp_path / "jaxpmm" / "_src"
+    package.mkdir(parents=True)
+    (package.parent / "__init__.py").touch()
+    for name in "__init__.py", "sources.py", "kernel_cache.py":
+        shutil.copy(pathlib.Path(sources.__file__).with_name(name), package)
+    kernel = "import numba\nfrom jaxpmm._src.size import SIZE\n@numba.njit(cache=True)\ndef f(): return SIZE"
+    (package / "kernel.py").write_text(kernel)
+    program = "from jaxpmm._src import kernel, kernel_cache; kernel_cache.refresh(); print(kernel.f())"
+    for size in 1, 22:
+        (package / "size.py").write_text(f"SIZE = {size}")
+        assert int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) == size

@@ -181,9 +181,10 @@ def new(recording: str | None, folder: pathlib.Path) -> Document:
         path, here = pathlib.Path(os.path.abspath(recording)), pathlib.Path(os.path.abspath(folder))
         near = path.parts[:2] == here.parts[:2]  # Otherwise the way there would spell out the whole path.
         way = pathlib.PurePath(os.path.relpath(path, here) if near else path.name).as_posix()
+        way = os.fsencode(way).decode(errors="replace")  # As UTF-8, whatever the locale.
         kind = "audio/x-wav" if path.suffix.lower() == ".wav" else "audio/*"
         links = {
-            "MEDIA_URL": f"file:///{path.name}",
+            "MEDIA_URL": f"file:///{way.rpartition('/')[2]}",
             "RELATIVE_MEDIA_URL": way if way.startswith("../") else f"./{way}",
         }
         SubElement(header, "MEDIA_DESCRIPTOR", links, MIME_TYPE=kind)

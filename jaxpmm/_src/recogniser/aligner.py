@@ -36,8 +36,8 @@ def require_fit(evidence: Evidence) -> None:
     if evidence.words >= _LEAST_WORDS and evidence.fit < _LEAST_FIT:
         raise InputError(
             f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where the same words in a wrong "
-            f"order get 0 and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has its own "
-            "transcript, and that the lexicon and any model are for their language"
+            f"order get 0 and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has "
+            "its own transcript, and that the lexicon and any model are for their language"
         )
 
 

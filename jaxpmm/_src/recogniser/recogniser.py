@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import soundfile
 
-from jaxpmm._src import threads
+from jaxpmm._src import kernel_cache, threads
 from jaxpmm._src.data import ngram
 from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
 from jaxpmm._src.data.lexicon import read_lexicon
@@ -75,6 +75,7 @@ class Recogniser:
                 + f"; choose one of {listing(inside)} in it" * bool(inside),
                 folder,
             )
+        kernel_cache.refresh()
         stored = FORMAT.load(folder / MODEL_FILE)
         if (
             not isinstance(stored, dict)

@@ -237,7 +237,7 @@ def _require_fit(context: Context, system: System) -> None:
     known = context.corpus.lexicon
     some = [
         dataclasses.replace(own, words=tuple(word if word in known else "[unknown]" for word in own.words or ()))
-        for own in aligner.spread(context.corpus.sets.get("dev", ()), _JUDGED)
+        for own in aligner.spread(context.corpus.sets["dev"], _JUDGED)
     ]
     with backend.using("host"):
         evidence = aligner.Aligner(system, context.graphs.kept, context.conditioning, "").evidence(some)
@@ -251,7 +251,7 @@ def _build(experiment: Experiment, workdir: pathlib.Path, name: str, scored: boo
     if earlier and set(sets) <= set(earlier["sets"]) and written:
         return earlier
     done, graphs = evaluation.Evaluation(experiment.model(name), {}, {}), []
-    if not earlier and not experiment.plan.systems[name][0]:
+    if not earlier and not experiment.plan.systems[name][0] and "dev" in context.corpus.sets:
         _require_fit(context, branches_of(done.model)[0])
     if sets:
         done = evaluation.evaluate(context, done.model, list(sets), experiment.plan.tuning, experiment.maker())

@@ -13,7 +13,7 @@ from typing import Any
 import filelock
 from absl import logging
 
-from jaxpmm._src import backend, sources, storage, work_folder, writer
+from jaxpmm._src import backend, kernel_cache, sources, storage, work_folder, writer
 from jaxpmm._src.data.problems import listing
 from jaxpmm._src.errors import InputError, naming
 from jaxpmm._src.recogniser.formats import FORMAT
@@ -62,6 +62,7 @@ class Cache:
     def __init__(self, folder: pathlib.Path):
         self.folder = folder
         sources.forget()
+        kernel_cache.refresh()
         (folder / "locks").mkdir(parents=True, exist_ok=True)
 
     def lock(self, name: str) -> contextlib.AbstractContextManager[object]:
