@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmm._src import threads
+from jaxpmm._src.errors import InputError
 
 # A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
 Array = Any
@@ -35,7 +36,14 @@ def logsumexp(scores: Array, axis: int = -1) -> Array:
     peak = jax.lax.stop_gradient(jnp.max(scores, axis=axis, keepdims=True))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     total = jnp.sum(jnp.exp(scores - peak), axis=axis)
-    return jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)) + jnp.squeeze(peak, axis), -jnp.inf)
+    return jnp.where(total != 0, jnp.log(jnp.where(total != 0, total, 1)) + jnp.squeeze(peak, axis), -jnp.inf)
+
+
+def required(holds: Array, message: str) -> Array:
+    """A factor of 1 if a condition holds. If not, it raises; or, as compiled code cannot, the factor is NaN."""
+    if not isinstance(holds, jax.core.Tracer) and not holds:
+        raise InputError(message)
+    return jnp.where(holds, 1.0, jnp.nan)
 
 
 def bucket(size: int, least: int = 1) -> int:

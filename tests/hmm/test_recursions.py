@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.special
 
+from jaxpmm import InputError, hmm
 from jaxpmm._src.hmm import recursions
 from jaxpmm._src.hmm.recursions import Graph
 
@@ -102,3 +103,19 @@ def test_recursions_lower_for_accelerators(platform):
 
     exported = jax.export.export(jax.jit(run), platforms=[platform])(scores, LENGTHS)
     assert [aval.shape for aval in exported.out_avals] == [(3, 5, 3), (3, 5)]
+
+
+@pytest.mark.parametrize("recursion", [hmm.forward_backward, hmm.viterbi])
+def test_a_malformed_hmm_raises_or_under_jit_gives_nan(recursion):
+    graph, scores = hmm.Graph.from_matrix(np.full(2, 0.5), np.full((2, 2), 0.5)), np.zeros((3, 2))
+    for wrong, length in [(graph._replace(predecessors=graph.predecessors + shift), 3) for shift in (-1, 1)] + [
+        (graph, 4)
+    ]:
+        with pytest.raises(InputError, match="must be"):
+            recursion(wrong, scores, length)
+        assert np.isnan(jax.jit(recursion)(wrong, scores, length)[0])
+    assert np.isnan(jax.jit(recursion)(graph, scores * [[1], [np.nan], [1]], 3)[0])
+    with pytest.raises(InputError, match="need a graph of"):
+        jax.jit(recursion)(graph._replace(final=np.zeros(1)), scores)
+    with pytest.raises(InputError, match="not logarithms"):
+        hmm.Graph.from_matrix(np.log([0.5, 0.5]), np.log(np.full((2, 2), 0.5)))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.discriminative import lattice_weights
@@ -37,7 +36,7 @@ class Competitors(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """An objective, and its gradient in the scores.
+    """An objective, and its gradient in the scores. MCE's is divided by the slope of its sigmoid in them.
 
     Attributes:
       arcs: [A], signed. Positive weights belong to the numerator and negative ones to the denominator.
@@ -133,10 +132,9 @@ def mutual_information(lattice: Competitors, _: Criterion) -> Array:
 
 @register_criterion("mce", "frame_phone", per_utterance=True)
 def classification(lattice: Competitors, criterion: Criterion) -> Array:
-    """A sigmoid of the reference's lead over its best rival. The weights are its gradient in the sigmoid's argument."""
+    """A sigmoid of the reference's lead over its best rival."""
     rival = lattice_weights.best_rival(lattice.source, lattice.target, lattice.scores, lattice.word, lattice.words)
-    slope = criterion.mce_slope / criterion.acoustic_scale
-    return jax.nn.sigmoid(slope * optax.scale_gradient(lattice.reference - rival, 1 / slope))
+    return jax.nn.sigmoid(criterion.mce_slope / criterion.acoustic_scale * (lattice.reference - rival))
 
 
 def arc_weights(criterion: Criterion, lattice: Competitors) -> Weights:
@@ -146,4 +144,6 @@ def arc_weights(criterion: Criterion, lattice: Competitors) -> Weights:
         return criterion.definition.objective(lattice._replace(scores=scores, reference=reference), criterion)
 
     value, (arcs, own) = jax.value_and_grad(objective, (0, 1))(lattice.scores, jnp.asarray(lattice.reference, float))
-    return Weights(arcs, own, value)
+    # MCE's weights are its gradient in the sigmoid's argument, so that they count frames as the others' do.
+    unit = criterion.acoustic_scale / criterion.mce_slope if criterion.name == "mce" else 1
+    return Weights(unit * arcs, unit * own, value)

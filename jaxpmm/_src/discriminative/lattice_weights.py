@@ -1,4 +1,8 @@
-"""Arc posteriors and MPE weights as pure functions, for batches of lattices on any back end."""
+"""Arc posteriors and MPE weights as pure functions, for batches of lattices on any back end.
+
+No arc may precede one that leads to it, as holds if they are sorted by `source` and have `source < target`.
+`any_lattice` has the public forms, which put them so, and says what each computes.
+"""
 
 import chex
 import jax
@@ -47,7 +51,7 @@ def _occupancies(source: Array, target: Array, shares: Array) -> Array:
 
 @jax.custom_jvp
 def log_total(source: Array, target: Array, scores: Array) -> Array:
-    """The log of the total weight of all paths. The arcs are as for `mpe_weights`."""
+    """The log of the total weight of all paths."""
     return _forward(source, target, scores)[jnp.max(target)]
 
 
@@ -58,14 +62,7 @@ def posteriors(source: Array, target: Array, scores: Array) -> Array:
 
 
 def mpe_weights(source: Array, target: Array, scores: Array, accuracies: Array) -> tuple[Array, Array]:
-    """The arc weights [A] of MPE (Povey and Woodland, 2002), and the expected accuracy, whose gradient they are.
-
-    An arc's weight is its posterior times (the mean accuracy of the paths through it, less the mean
-    of all paths). With other arc `accuracies` [A], this is MWE or sMBR.
-
-    Arcs [A] are sorted by `source`, and have `source < target` and scaled log `scores`. Node 0 is the start and
-    the highest node is the end. Padding arcs may stand anywhere, and have source 0, target 0 and score -inf.
-    """
+    """The arc weights [A] of MPE (Povey and Woodland, 2002), and the expected accuracy, whose gradient they are."""
     shares = _shares(source, target, scores)
     occupancy = _occupancies(source, target, shares)
     zeros = jnp.zeros_like(occupancy)

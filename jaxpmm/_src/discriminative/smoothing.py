@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.derivatives import root
 from jaxpmm._src.gaussians.family import Family, outer, whitener
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
@@ -34,7 +35,7 @@ def _least_from_matrices(count: Array, first: Array, second: Array, covariance: 
 def _least_from_variances(count: Array, squared_first: Array, second: Array, variances: Array) -> Array:
     """The same along each of n directions, where it is 2 by 2; the largest is returned. Arrays are [B, n]."""
     count, second = count[:, None], second / variances
-    return (jnp.sqrt((count - second) ** 2 + 4 * jnp.maximum(squared_first / variances, 0)) - count - second).max(1) / 2
+    return (root((count - second) ** 2 + 4 * jnp.maximum(squared_first / variances, 0)) - count - second).max(1) / 2
 
 
 def least_constant(gaussians: Gaussians, stats: Stats, current: Stats, transform: Array | None) -> Array:

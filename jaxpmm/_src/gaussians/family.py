@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import STATIC, Array, einsum, pytree
+from jaxpmm._src.gaussians import derivatives
 from jaxpmm._src.gaussians.stats import Stats
 
 
@@ -58,7 +59,11 @@ class Cluster:
 
         `rows` are the block's rows of `arrays`, each [M, ...].
         """
-        return jax.lax.fori_loop(self.begin, self.end, lambda b, t: function(t, *self._block(b, arrays)), total)
+
+        def step(block: Array, total: Any) -> Any:
+            return function(total, *self._block(block, arrays))
+
+        return derivatives.loop(self.begin, self.end, len(self.index), step, total)
 
     def sum(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Adds up `function(counts [B], covariances [B, d, d], *rows)` over the blocks."""
@@ -96,9 +101,7 @@ def matrixwise(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         results = looped(matrices)
         return results, jax.tree.map(lambda _: True, results)
 
-    differentiable = jax.custom_jvp(lambda matrices: looped(matrices))
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return functools.wraps(function)(jax.jit(differentiable))
+    return functools.wraps(function)(jax.jit(derivatives.differentiated_as(looped, function)))
 
 
 @matrixwise

@@ -1,7 +1,8 @@
 """Forward-backward and Viterbi in pure JAX, for use under `jit`, `vmap` and `grad`.
 
 They see only `scores` [T, N], the log-likelihood of each frame in each state. Frames from `length`
-on are padding: they may hold anything, and leave the carry unchanged.
+on are padding: they may hold anything, and leave the carry unchanged. An arc from a state that does not
+exist, or a `length` beyond the frames, raises `InputError`; under `jit` it gives NaN.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, einsum, logsumexp
+from jaxpmm._src.arrays import Array, einsum, logsumexp, required
+from jaxpmm._src.errors import InputError
 
 # A semiring over log weights multiplies by adding, so its sum along an axis defines it.
 Semiring = Callable[[Array, int], Array]
@@ -40,6 +42,8 @@ class Graph(NamedTuple):
     @classmethod
     def from_matrix(cls, initial: np.ndarray, transitions: np.ndarray) -> "Graph":
         """The graph of an HMM that may end anywhere, from probabilities [N] and [from, to]."""
+        if np.shape(transitions) != 2 * np.shape(initial) or not (np.min(initial) >= 0 and np.min(transitions) >= 0):
+            raise InputError("an HMM needs probabilities [N] and [N, N], which are not negative and not logarithms")
         predecessors = np.argsort(transitions.T <= 0, 1, kind="stable")[:, : (transitions > 0).sum(0).max()]
         with np.errstate(divide="ignore"):
             weights = np.log(np.take_along_axis(transitions.T, predecessors, 1))
@@ -58,6 +62,18 @@ def _real(scores: Array, length: Array | None) -> Array:
     return jnp.arange(len(scores)) < (len(scores) if length is None else length)
 
 
+def _checked(graph: Graph, scores: Array, length: Array | None) -> Graph:
+    """JAX would broadcast a wrong shape, and clip a wrong index, in silence."""
+    size, shapes = scores.shape[-1], [jnp.shape(array) for array in graph]
+    if scores.ndim != 2 or shapes != [(size, shapes[0][-1])] * 2 + [(size,)] * 2:
+        raise InputError(f"scores [T, N] need a graph of [N, K], [N, K], [N] and [N], not {scores.shape} and {shapes}")
+    exist = ((graph.predecessors >= 0) & (graph.predecessors < size)) | (graph.weights == -jnp.inf)
+    factor = required(exist.all(), f"the predecessors of a graph's arcs must be states from 0 to {size - 1}")
+    if length is not None:
+        factor *= required((length >= 0) & (length <= len(scores)), f"the length must be from 0 to {len(scores)}")
+    return graph._replace(initial=graph.initial * factor, final=graph.final * factor)
+
+
 def _shares(log_weights: Array) -> Array:
     """Softmax over the last axis, but zero where every weight is -inf."""
     peak = log_weights.max(-1, keepdims=True)
@@ -70,7 +86,7 @@ def forward(graph: Graph, scores: Array, length: Array | None = None, semiring: 
 
     Each frame's forward weights are shifted to a maximum of zero, so precision does not fall as T grows.
     """
-    real = _real(scores, length)
+    graph, real = _checked(graph, scores, length), _real(scores, length)
 
     def step(previous: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         score, is_real, is_first = frame
@@ -106,9 +122,8 @@ def forward_backward(graph: Graph, scores: Array, length: Array | None = None) -
 
 def viterbi(graph: Graph, scores: Array, length: Array | None = None) -> tuple[Array, Array]:
     """The best path's log weight, and its states [T]: -1 in padding, and throughout if there is no path."""
-    graph = jax.tree.map(jnp.asarray, graph)
     best, alphas = forward(graph, scores, length, TROPICAL)
-    real = _real(scores, length)
+    graph, real = jax.tree.map(jnp.asarray, graph), _real(scores, length)
 
     def step(state: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, is_real = frame

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.derivatives import refused
 from jaxpmm._src.gaussians.family import Cluster
 from jaxpmm._src.precision import clusters, linalg, newton, registry, stc, subspace
 from jaxpmm._src.precision.rank_one import RankOne
@@ -21,7 +22,8 @@ def row_variants(cluster: Cluster, within: Array, transform: Array, number: int)
     shares, covariances = subspace.state_covariances(cluster, within, transform)
     eye = jnp.eye(dim, dtype=within.dtype)
     corrections = eye - covariances / jnp.diagonal(covariances, axis1=1, axis2=2)[:, None, :]
-    values, vectors = linalg.eigh(einsum("sij,sik->ijk", shares[:, None, None] * corrections, corrections))
+    scatters = einsum("sij,sik->ijk", shares[:, None, None] * corrections, corrections)
+    values, vectors = linalg.eigh(refused(scatters, subspace.ARBITRARY))
     values, best = jax.lax.top_k(values.ravel(), number)
     moves = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors[best // dim, :, best % dim]
     return einsum("ij,jk->ik", eye[best // dim] + moves, transform)

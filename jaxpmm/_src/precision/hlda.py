@@ -33,7 +33,7 @@ def class_covariances(class_stats: Stats) -> tuple[Array, Array]:
 def discriminants(within: Array, between: Array) -> Array:
     """LDA from its two covariances: rows [D, D] of unit `within` variance, by falling `between` variance."""
     whiten = linalg.roots(within)[1]
-    rows = einsum("ji,jk->ik", jnp.linalg.eigh(linalg.congruence(whiten, between))[1][:, ::-1], whiten)
+    rows = einsum("ji,jk->ik", linalg.eigenvectors(linalg.congruence(whiten, between))[:, ::-1], whiten)
     # An eigenvector's sign differs between back ends; fix it.
     return rows * jnp.sign(jnp.take_along_axis(rows, jnp.abs(rows).argmax(1)[:, None], 1))
 

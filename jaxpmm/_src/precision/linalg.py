@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.derivatives import root
 from jaxpmm._src.gaussians.family import matrixwise, outer, whitener
 
 eigh = matrixwise(jnp.linalg.eigh)
@@ -26,12 +27,60 @@ def roots(covariance: Array) -> tuple[Array, Array]:
     return jnp.linalg.cholesky(covariance), whitener(covariance)
 
 
+@jax.custom_jvp
+def eigenvectors(matrix: Array) -> Array:
+    """Those of a symmetric [d, d], as columns by rising eigenvalue.
+
+    Those of one repeated eigenvalue are an arbitrary basis of its space. Their derivative follows that space,
+    and does not turn them within it.
+    """
+    return jnp.linalg.eigh(matrix)[1]
+
+
+@eigenvectors.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vectors = eigenvectors(*primals)
+    values = jnp.diagonal(congruence(vectors.T, *primals))
+    gaps = values - values[:, None]
+    apart = jnp.abs(gaps) > 10 * jnp.finfo(gaps.dtype).eps * jnp.abs(values).max()
+    turns = congruence(vectors.T, symmetrise(*tangents)) * (apart / jnp.where(apart, gaps, 1))
+    return vectors, einsum("ij,jk->ik", vectors, turns)
+
+
+@jax.custom_jvp
+def _shortfall(matrices: Array) -> Array:
+    """max(1 - W, 0), as a function of symmetric matrices [..., d, d]."""
+    values, vectors = eigh(matrices)
+    return einsum("...ik,...jk->...ij", vectors * jnp.maximum(1 - values, 0)[..., None, :], vectors)
+
+
+@_shortfall.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By divided differences (Daleckii and Krein), which unlike eigenvectors are smooth where eigenvalues meet."""
+    values, vectors = eigh(*primals)
+    below, distances = jnp.maximum(1 - values, 0), jnp.abs(1 - values)
+    below, distances = (x[..., :, None] + x[..., None, :] for x in (below, distances))
+    turned = einsum("...ji,...jk,...kl->...il", vectors, symmetrise(*tangents), vectors)
+    turned *= -below / jnp.where(distances > 0, distances, 1)
+    return _shortfall(*primals), einsum("...ij,...jk,...lk->...il", vectors, turned, vectors)
+
+
+@jax.custom_jvp
 def floor_eigenvalues(covariances: Array, floor: Array) -> Array:
     """Raises covariances [..., d, d] until no direction has less variance than it has in `floor`."""
     factor, whiten = roots(floor)
     values, vectors = eigh(congruence(whiten, covariances))
     lift = einsum("ij,...jk->...ik", factor, vectors * jnp.sqrt(jnp.maximum(1 - values, 0))[..., None, :])
     return covariances + einsum("...ik,...jk->...ij", lift, lift)
+
+
+@floor_eigenvalues.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def floored(covariances: Array, floor: Array) -> Array:
+        factor, whiten = roots(floor)
+        return covariances + congruence(factor, _shortfall(congruence(whiten, covariances)))
+
+    return jax.jvp(floored, primals, tangents)
 
 
 def regularise(covariance: Array, squares: Array) -> Array:
@@ -50,7 +99,7 @@ def regularise(covariance: Array, squares: Array) -> Array:
 
 def solve_gram(gram: Array, right: Array) -> Array:
     """Solves with a Gram matrix [n, n] whose vectors may be dependent or zero. `right` is [n, k]."""
-    norms = jnp.sqrt(jnp.diagonal(gram))
+    norms = root(jnp.diagonal(gram))
     norms = jnp.where(norms > 0, norms, 1)
     ridge = 1e3 * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
     factor = jnp.linalg.cholesky(gram / outer(norms) + ridge)

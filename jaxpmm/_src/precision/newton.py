@@ -27,7 +27,7 @@ def backtrack(family: Family, basis: Array, step: Array, coefficients: Array, cl
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         trial, before, _ = state
-        value = objective(basis + size(trial) * step)
+        value = jax.lax.stop_gradient(objective(basis + size(trial) * step))  # It only counts halvings.
         return trial + 1, jnp.where(trial == 0, value, before), (trial > 0) & (value >= before)
 
     state = (jnp.array(0), jnp.zeros((), basis.dtype), jnp.array(False))

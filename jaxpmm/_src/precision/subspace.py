@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.derivatives import refused
 from jaxpmm._src.gaussians.family import Cluster
 from jaxpmm._src.precision import linalg
 
+ARBITRARY = "the start of this family's basis picks among eigenvectors, whose signs and ties are arbitrary"
 _RESTARTS = 4
 _POWER_ITERATIONS = 20
 
@@ -52,7 +54,7 @@ def principal_matrices(matrices: Array, shares: Array, number: int) -> tuple[Arr
     scatter = einsum("sx,sy->xy", shares[:, None] * vectors, vectors)
     size = jnp.trace(scatter) + 1e-6
     scatter += size * (1e-5 * jnp.diag(diagonal) - jnp.outer(diagonal, diagonal) / dim)
-    values, vectors = jnp.linalg.eigh(scatter)
+    values, vectors = jnp.linalg.eigh(refused(scatter, ARBITRARY))
     values, vectors = values[::-1][:number], vectors.T[::-1][:number] / scale
     place = np.zeros((dim, dim), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.gaussians.derivatives import held
 from jaxpmm._src.gaussians.family import Cluster, Family
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
@@ -125,7 +126,7 @@ def _fit(
         counts = jnp.where(active, counts + NO_COUNT, 0)
         target = jnp.where(tied, _pool(target, counts, gaussians.groups, len(gaussians.basis))[0], target)
     block = functools.partial(_fit_block, family, floor)
-    means, coefficients, gain, held, valid = map_components(
+    means, coefficients, gain, bounded, valid = map_components(
         block, gaussians, gaussians.means, gaussians.coefficients, sample, raw, target, active=active
     )
     changed = active & valid
@@ -134,7 +135,7 @@ def _fit(
     if family.num_tied(gaussians.basis[0]):
         coefficients = jnp.where(tied, coefficients[_heaviest(gaussians, counts * changed)], coefficients)
     new = dataclasses.replace(gaussians, means=means, coefficients=coefficients)
-    return new, jnp.where(changed, gain, 0), changed & (floored | held), changed
+    return new, jnp.where(changed, gain, 0), changed & (floored | bounded), changed
 
 
 def _update_basis(gaussians: Gaussians, stats: Stats, floor: Array, active: Array) -> Gaussians:
@@ -247,7 +248,8 @@ def update_weights(counts: Array, states: Array, num_states: int, live: Array) -
         weights = jnp.where(live, weights, 0)
         return weights / jnp.maximum(jax.ops.segment_sum(weights, states, num_states), NO_COUNT)[states]
 
-    return jnp.log(normalise(jnp.maximum(normalise(jnp.maximum(counts, 0)), _MIN_WEIGHT)))
+    weights = normalise(jnp.maximum(normalise(jnp.maximum(counts, 0)), _MIN_WEIGHT))
+    return held(jnp.log(held(weights, weights == 0)), weights == 0)
 
 
 def num_parameters(gaussians: Gaussians, live: Array | None = None) -> int:

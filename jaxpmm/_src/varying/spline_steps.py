@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.gaussians.derivatives import held
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.varying.splines import Curves, Splines, cardinal_basis, interpolate
 
@@ -92,10 +93,14 @@ def _newton_step(statistics: Array, ridge: Array, from_flat: Array) -> tuple[Arr
     matrix, gradient = statistics[..., :-1, :], statistics[..., -1, :] - ridge * from_flat
     # Rounding can make a singular matrix indefinite. This shortens the step, and moves no fixed point.
     rounding = 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.trace(matrix, axis1=-2, axis2=-1))[..., None]
-    factor = jnp.linalg.cholesky(matrix + (ridge + rounding)[..., None] * jnp.eye(matrix.shape[-1]))
-    step = jax.scipy.linalg.cho_solve((factor, True), gradient[..., None])[..., 0]
+    matrix += (ridge + rounding)[..., None] * jnp.eye(matrix.shape[-1])
+
+    def solve(matrix: Array, gradient: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), gradient[..., None])[..., 0]
+
     # A spline stays where it is if it has no data, or so much denominator that Q has no maximum.
-    step = jnp.where(jnp.isfinite(step).all(-1, keepdims=True), step, 0)
+    stays = ~jnp.isfinite(solve(matrix, gradient)).all(-1)
+    step = jnp.where(stays[..., None], 0, solve(held(matrix, stays), held(gradient, stays)))
     return step, 0.5 * (step * gradient).sum(-1)
 
 
@@ -123,7 +128,8 @@ def update_scales(splines: Splines, statistics: Array, ridge: float) -> tuple[Sp
     phi = jnp.eye(count) if splines.categorical else cardinal_basis(jnp.linspace(0, count - 1, 8 * count - 7), count)
     now, change = einsum("cdk,kn->cdn", scales, phi), einsum("cdk,kn->cdn", step, phi)
     room = jnp.maximum(jnp.where(change < 0, now - LEAST_SCALE, GREATEST_SCALE - now), 0)
-    halvings = jnp.ceil(jnp.log2(jnp.where(jnp.abs(change) > room, jnp.abs(change) / room, 1).max(-1)))
+    excess = jax.lax.stop_gradient(jnp.where(jnp.abs(change) > room, jnp.abs(change) / room, 1).max(-1))
+    halvings = jnp.ceil(jnp.log2(excess))
     size = jnp.where(halvings <= _HALVINGS, 0.5**halvings, 0)
     splines = dataclasses.replace(splines, scales=scales + size[..., None] * step)
     return splines, (gain * size * (2 - size)).sum(), (size < 1).sum()
@@ -149,17 +155,18 @@ def update_mixtures(
     count, gaussians = occupancy + damping, mixtures.gaussians
     kept = jnp.where(discriminative, _LEAST_KEPT, 1e-5)
     seen = (count > 1e-6) & (zeroth > 0)
-    shift = jnp.where(seen, first / zeroth, 0)
+    shift = jnp.where(seen, first / jnp.where(seen, zeroth, 1), 0)
     scatter = second - shift * first
     least = jnp.maximum(floor, kept / gaussians.coefficients)
-    precisions = jnp.where(seen, 1 / jnp.maximum(scatter / count, least), gaussians.coefficients)
+    precisions = jnp.where(seen, 1 / jnp.maximum(scatter / jnp.where(seen, count, 1), least), gaussians.coefficients)
     gain = count * jnp.log(precisions / gaussians.coefficients) + gaussians.coefficients * second - precisions * scatter
 
     def state_total(values: Array) -> Array:
         return jax.ops.segment_sum(values, mixtures.states, mixtures.num_states)[mixtures.states]
 
     weights, total = jnp.exp(mixtures.log_weights), state_total(count[:, 0])
-    grown = jnp.where(total > 1e-6, (occupancy[:, 0] + weights * state_total(damping[:, 0])) / total, weights)
+    grown = (occupancy[:, 0] + weights * state_total(damping[:, 0])) / jnp.where(total > 1e-6, total, 1)
+    grown = jnp.where(total > 1e-6, grown, weights)
     grown = jnp.where(jnp.isfinite(mixtures.log_weights), jnp.maximum(grown, jnp.maximum(kept * weights, 1e-10)), 0)
     gaussians = dataclasses.replace(gaussians, means=gaussians.means + shift, coefficients=precisions)
     mixtures = dataclasses.replace(mixtures, gaussians=gaussians, log_weights=jnp.log(grown / state_total(grown)))
