@@ -1,0 +1,301 @@
+"""Trains on the default device and on the host, checks that the two agree, and times both.
+
+    python -m experiments.accelerator --output=DIR [--an4=DIR]
+
+The speech is synthetic. Every stage starts from one model on both sides, so that no difference is inherited. The
+figures go to `DIR/accelerator.json` after each stage. The exit status is 1 if a check fails.
+"""
+
+import os
+
+from jaxpmm._src.cli import launch
+
+if __name__ == "__main__":
+    launch.prepare()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import argparse
+import contextlib
+import dataclasses
+import functools
+import json
+import logging
+import pathlib
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from absl import logging as log
+
+import jaxpmm
+from jaxpmm._src import backend, storage, threads
+from jaxpmm._src.decoding.scorer import score_pairs
+from jaxpmm._src.report.tables import text_table
+from jaxpmm._src.steps import cascade, discriminative, families, sat, time_varying
+from jaxpmm._src.training.rows import frames_of
+from jaxpmm._src.training.shelves import Scratch
+from jaxpmm._src.varying.cascade import STRIDE
+from jaxpmm._src.varying.cascade_ascent import ROUND, WINDOW
+from jaxpmm.steps import Data, Report, System, iterate, realigned, register_step
+
+FILE = "accelerator.json"
+STAGES = ("ml", "spam", "mpe", "sat", "fmpe", "cascade")
+SIDES = ("host", "device")
+TOLERANCE = 0.05  # Of the difference between the sides, as a share of what the stage changed.
+MOST_AN4_WER = 6.0
+_ITERATIONS = 4
+_DIMENSION, _SMALL_DIMENSION = 40, 8
+_SMALL_CASCADE: dict[str, Any] = {"layers": 1, "width": 16, "centroids": 2, "subspace": 2, "dimension": 8, "batch": 16}
+_COMPILING = "/jax/core/compile/backend_compile_duration"
+
+
+def _ml(system: System, data: Data) -> tuple[System, Report]:
+    """Each iteration aligns, gathers statistics and updates."""
+    report = Report()
+    for _ in range(_ITERATIONS):
+        system, iteration = iterate(system, realigned(system, data))
+        report = report.after(iteration)
+    return system, report
+
+
+class Stage(NamedTuple):
+    """A step of training, and the name of its objective's curve."""
+
+    train: Callable[[System, Data], tuple[System, Report]]
+    curve: str
+
+
+def stages_for(system: System, data: Data) -> dict[str, Stage]:
+    """No stage splits, merges or selects, since rounding could tip such a choice either way."""
+    updates: dict[str, Any] = {"iterations": _ITERATIONS, "select_on_dev": False}
+    # Past the rank of the states' precisions, the start of a basis is arbitrary.
+    spam = {"name": "spam", "order": min(2 * system.dimension, system.tree.num_states // 4), "learn_basis": True}
+    layers = cascade.CascadeOptions(**({} if system.dimension == _DIMENSION else _SMALL_CASCADE))
+    epochs = _ITERATIONS * ROUND * STRIDE * WINDOW * layers.batch / data.num_frames
+    steps = {
+        "spam": (families.family, families.FamilyOptions(spam, iterations=_ITERATIONS, basis_iterations=1)),
+        "mpe": (discriminative.discriminative, discriminative.EbwOptions(prior="fixed", e=6.0, **updates)),
+        "sat": (sat.sat, sat.SatOptions(rebuild=False, iterations=_ITERATIONS, transform_iterations=(1, 2, 3))),
+        "fmpe": (time_varying.trajectories, time_varying.TrajectoryTrainingOptions(**updates)),
+        "cascade": (cascade.cascade, dataclasses.replace(layers, epochs=epochs)),
+    }
+    return {"ml": Stage(_ml, "log_likelihood")} | {
+        name: Stage(
+            functools.partial(step, options=options), "log_likelihood" if name in ("spam", "sat") else "criterion"
+        )
+        for name, (step, options) in steps.items()
+    }
+
+
+@contextlib.contextmanager
+def on(side: str) -> Iterator[None]:
+    """The host back end still calls JAX, which must then use the CPU; in the worker threads too."""
+    before = jax.config.jax_default_device
+    jax.config.update("jax_default_device", jax.devices("cpu")[0] if side == "host" else jax.devices()[0])
+    try:
+        with backend.using("host" if side == "host" else "jax"):
+            yield
+    finally:
+        jax.config.update("jax_default_device", before)
+
+
+@contextlib.contextmanager
+def measuring(curve: str = "") -> Iterator[dict[str, Any]]:
+    """Gives figures that are filled in as the block ends. An iteration lies between two logged values of `curve`."""
+    figures, compilations, stamps = dict[str, Any](), list[float](), list[float]()
+
+    def compiled(event: str, duration_secs: float, **_: Any) -> None:
+        compilations.extend([duration_secs] * (event == _COMPILING))
+
+    def logged(record: logging.LogRecord) -> bool:
+        if curve and record.getMessage().startswith(f"  {curve.replace('_', ' ')} "):
+            stamps.append(time.perf_counter())
+        return True
+
+    logger, start = log.get_absl_logger(), time.perf_counter()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(logged)
+    jax.monitoring.register_event_duration_secs_listener(compiled)
+    try:
+        yield figures
+    finally:
+        jax.monitoring.unregister_event_duration_listener(compiled)
+        logger.removeFilter(logged)
+        logger.setLevel(level)
+    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    figures |= {
+        "seconds": time.perf_counter() - start,
+        "iteration_seconds": float(np.median(np.diff(stamps))) if len(stamps) > 1 else None,
+        "compilations": len(compilations),
+        "compiling_seconds": sum(compilations),
+        "device_peak_gigabytes": peak and peak / 2**30,  # Both peaks are of the whole run so far.
+        "process_peak_gigabytes": resident / 2**30,
+    }
+
+
+def _scores(system: System, data: Data, aligned: Data) -> np.ndarray:
+    """The log-likelihoods of the first chunk's frames in their `aligned` states, always by the host."""
+    chunk = data.chunks[0]
+    with on("host"):
+        rows = system.rows(frames_of(system, data, chunk), chunk.statics(), chunk.lengths)
+        return score_pairs(system.scoring()(rows), aligned.occupancies(chunk))
+
+
+def _share(device: np.ndarray, host: np.ndarray, start: np.ndarray) -> float | None:
+    """How far the device is from the host, over how far the host moved. None if that is no number."""
+    with np.errstate(all="ignore"):
+        share = np.abs(device - host).mean() / np.abs(host - start).mean() if device.shape == host.shape else np.nan
+    return float(share) if np.isfinite(share) else None
+
+
+def compare(stage: Stage, system: System, data: Data) -> dict[str, Any]:
+    """Runs a stage on each side. They agree if their curves do, and the scores of the models that they make."""
+    found, scores = dict[str, Any](), dict[str, np.ndarray]()
+    for side in SIDES:
+        with tempfile.TemporaryDirectory() as folder:
+            own = data.replace(scratch=Scratch(pathlib.Path(folder)))  # Neither may reuse the other's work.
+            with on(side), measuring(stage.curve) as figures:
+                trained, report = stage.train(system, own)
+                trained = jax.device_get(trained)
+            found[side] = figures | {"curve": report.curves[stage.curve]}
+            scores[side] = _scores(trained, report.data or own, data)
+    host, device = (np.array(found[side]["curve"]) for side in SIDES)
+    differences = {
+        "curve": _share(device, host, host[0]),
+        "scores": _share(scores["device"], scores["host"], _scores(system, data, data)),
+    }
+    passed = all(share is not None and share <= TOLERANCE for share in differences.values())
+    return found | {"differences": differences, "passed": passed}
+
+
+def _read(output: pathlib.Path) -> dict[str, Any]:
+    return json.loads((output / FILE).read_bytes())
+
+
+def _write(output: pathlib.Path, figures: dict[str, Any]) -> None:
+    storage.write_text(output / FILE, json.dumps(figures, indent=1) + "\n")
+
+
+@dataclasses.dataclass(frozen=True)
+class ComparisonOptions:
+    """The `stages` to compare, and the `output` folder whose figures they join."""
+
+    stages: tuple[str, ...] = ()
+    output: str = ""
+
+
+@register_step("comparison", ComparisonOptions)
+def comparison(system: System, data: Data, options: ComparisonOptions) -> tuple[System, Report]:
+    """A step that leaves its parent as it was."""
+    output = pathlib.Path(options.output)
+    figures, stages = _read(output), stages_for(system, data)
+    size = {"states": system.tree.num_states, "gaussians": system.num_gaussians, "dimension": system.dimension}
+    figures["synthetic_speech"] = {"frames": int(data.num_frames), "utterances": len(data.items), **size}
+    for name in options.stages:
+        log.info("Comparing %s", name)
+        figures["stages"][name] = compare(stages[name], system, data)
+        _write(output, figures)
+    return system, Report()
+
+
+def on_synthetic_speech(output: pathlib.Path, stages: Sequence[str], size: float) -> None:
+    """The host trains a first model briefly, so that each stage has something to gain. Below size 1 it is small."""
+    config = jaxpmm.load_config("demo", {"corpus.size": size, "train_on_dev": True})
+    config.mono.update(iterations=8, max_frames=100_000)
+    config.hlda.update(iterations=6, realign_every=3, stc_iterations=(), dimension=_DIMENSION)
+    if size < 1:
+        config.mono.update(iterations=4, gaussians=100, max_components=4)
+        config.hlda.update(iterations=4, dimension=_SMALL_DIMENSION, splice=1, method="lda", max_components=4)
+    config.comparison = jaxpmm.step("comparison", stages=tuple(stages), output=str(output))
+    config.systems.compared = jaxpmm.system("mono", "hlda", "comparison")
+    with tempfile.TemporaryDirectory() as folder, on("host"):
+        jaxpmm.run(config, folder, ["compared"])
+
+
+def on_an4(root: str, side: str) -> dict[str, Any]:
+    config = jaxpmm.load_config("an4", {"corpus.root": root})
+    with tempfile.TemporaryDirectory() as folder, on(side), measuring() as figures:
+        systems = jaxpmm.run(config, folder, ["schedule"])["systems"]
+    wers = {name: own["wer"] for name, own in systems["schedule"]["sets"].items()}
+    seconds = {name: own["train_seconds"] for name, own in systems.items()}
+    return figures | {"train_seconds": seconds, "wer": wers, "passed": bool(wers["test"] <= MOST_AN4_WER)}
+
+
+def summary(figures: dict[str, Any]) -> str:
+    def times(own: dict[str, Any]) -> dict[str, Any]:
+        return {"seconds": own["seconds"], "compiling": own["compiling_seconds"], "iteration": own["iteration_seconds"]}
+
+    def verdict(own: dict[str, Any]) -> dict[str, str]:
+        return {"check": "passed" if own["passed"] else "FAILED"}
+
+    rows = []
+    for name, own in figures["stages"].items():
+        rows.append({"work": name, "side": "host", **times(own["host"])})
+        rows.append({"work": name, "side": "device", **times(own["device"]), **own["differences"], **verdict(own)})
+    for side, own in figures["an4"].items():
+        rows.append({"work": "an4", "side": side, **times(own), **verdict(own), "WER": own["wer"]["test"]})
+    formats = {"seconds": ".1f", "compiling": ".1f", "iteration": ".2f", "curve": ".1e", "scores": ".1e", "WER": ".2f"}
+    return f"device: {figures['device']}\n{text_table(rows, formats)}"
+
+
+def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
+    def some_of(*choices: str) -> dict[str, Any]:
+        def names(text: str) -> list[str]:
+            if set(found := list(filter(None, text.split(",")))) - set(choices):
+                raise argparse.ArgumentTypeError(f"choose from {', '.join(choices)}")
+            return found
+
+        return {"type": names, "metavar": ",".join(choices)}
+
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", required=True, type=pathlib.Path, help=f"The folder for {FILE}.")
+    parser.add_argument("--size", type=float, default=8.0, help="Of the synthetic speech; 1 is about 14 minutes.")
+    parser.add_argument("--stages", default=STAGES, help="Those to run on it: all by default.", **some_of(*STAGES))
+    parser.add_argument("--an4", help="The AN4 corpus, on which to train and score `schedule`.")
+    parser.add_argument("--an4_sides", default=["device"], help="Where: by default the device.", **some_of(*SIDES))
+    arguments = parser.parse_args(words)
+    if not arguments.size >= 0.1:
+        parser.error("--size must be at least 0.1")
+    if arguments.an4 is None:
+        arguments.an4_sides = []
+    elif not os.path.isdir(arguments.an4):
+        parser.error(f"--an4: {arguments.an4} is not a folder")
+    if not arguments.stages and not arguments.an4_sides:
+        parser.error("there is nothing to check")
+    if (arguments.output / FILE).exists():
+        parser.error(f"{arguments.output / FILE} holds an earlier measurement; choose another --output")
+    return arguments
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments, start = _arguments(words), time.perf_counter()
+    output, device = arguments.output.absolute(), jax.devices()[0]
+    machine = {
+        "device": device.device_kind,
+        "platform": device.platform,
+        "cores": threads.count(),
+        "jax": jax.__version__,
+    }
+    _write(output, machine | {"tolerance": TOLERANCE, "passed": None, "stages": {}, "an4": {}})
+    if arguments.stages:
+        on_synthetic_speech(output, arguments.stages, arguments.size)
+    figures = _read(output)
+    for side in arguments.an4_sides:
+        figures["an4"][side] = on_an4(arguments.an4, side)
+        _write(output, figures)
+    checks = [figures["stages"][name] for name in arguments.stages] + list(figures["an4"].values())
+    figures |= {"passed": all(own["passed"] for own in checks), "seconds": time.perf_counter() - start}
+    _write(output, figures)
+    print(summary(figures), end="")
+    return 0 if figures["passed"] else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
