@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from jaxpmm import adaptation, discriminative, features, functional, hmm, precision, varying
+from jaxpmm._src.precision import conjugate
 
 RNG = np.random.default_rng(0)
 OWNERS = np.append(np.arange(120) % 4, 4)
@@ -46,7 +47,8 @@ def each(names, quick=()):
 
 
 @pytest.fixture(autouse=True)
-def float64():
+def float64(monkeypatch):
+    monkeypatch.setattr(conjugate, "_BISECTIONS", 52)  # Or its resolution would swamp the finite differences.
     with jax.enable_x64(True):
         yield
 
@@ -59,7 +61,7 @@ def direction(array, rng):
     return np.nan_to_num(array, neginf=0) * noise
 
 
-def assert_right(function, *arguments, step=1e-6, tolerance=1e-4):
+def assert_right(function, *arguments, tolerance=1e-4):
     """Reverse mode, for each output and along a random direction in each argument."""
     rng, (leaves, structure) = np.random.default_rng(1), jax.tree.flatten(jax.device_get(arguments))
     moving = [i for i, leaf in enumerate(leaves) if np.asarray(leaf).dtype.kind == "f"]
@@ -77,7 +79,7 @@ def assert_right(function, *arguments, step=1e-6, tolerance=1e-4):
         values, pull_back = jax.vjp(probes, sizes)
         return values, jax.lax.map(lambda row: pull_back(row)[0], jnp.eye(len(values)))
 
-    slopes = value_and_slopes(np.zeros(len(moving)))[1]
+    step, slopes = 1e-6, value_and_slopes(np.zeros(len(moving)))[1]
     changes = [value_and_slopes(move)[0] - value_and_slopes(-move)[0] for move in step * np.eye(len(moving))]
     expected = np.transpose(changes) / (2 * step)
     assert np.isfinite(expected).all() and np.abs(expected).max() > 1e-3
@@ -100,21 +102,13 @@ def model(name):
     return precision.initialise(FAMILIES[name], jax.jit(stats_of)(frames), FLOOR)
 
 
-# A bisection's own resolution limits what finite differences can show.
-SEARCHED = {"step": 1e-3, "tolerance": 1e-2}
-
-
-def accuracy(name):
-    return SEARCHED if isinstance(FAMILIES[name], precision.Superposition) else {}
-
-
 def test_line_search():
     eigenvalues = np.array([[0.5, -0.3, 1.2], [0.5, 0.3, 1.2], [0.5, -0.3, 1.2]])
-    assert_right(precision.line_search, eigenvalues, np.array([0.7, 0.9, -0.4]), **SEARCHED)
+    assert_right(precision.line_search, eigenvalues, np.array([0.7, 0.9, -0.4]))
     # With no weight on the least eigenvalue, only positive definiteness stops the step.
-    assert_right(precision.line_search, eigenvalues[0], 9.0, np.array([0.2, 0.0, 1.0]), **SEARCHED)
+    assert_right(precision.line_search, eigenvalues[0], 9.0, np.array([0.2, 0.0, 1.0]))
     # With no maximum, the step is the longest that the search tries.
-    assert_right(precision.line_search, eigenvalues[1], 9.0, step=1e-5)
+    assert_right(precision.line_search, eigenvalues[1], 9.0)
 
 
 def test_line_search_has_the_derivatives_of_its_closed_form():
@@ -126,7 +120,7 @@ def test_line_search_has_the_derivatives_of_its_closed_form():
 
 def test_coefficients_short_of_their_maximum():
     variances = np.einsum("ijk,bjk->bi", BASIS, MIXING[:2] @ MIXING[:2].mT)
-    assert_right(precision.SPAM(iterations=2).fit_coefficients, BASIS, COEFFICIENTS, variances, FLOOR, **SEARCHED)
+    assert_right(precision.SPAM(iterations=2).fit_coefficients, BASIS, COEFFICIENTS, variances, FLOOR)
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=thorough)])
@@ -145,7 +139,7 @@ def test_a_discriminative_update(name):
         sides = [projected(gaussians, frames, occupancy) for occupancy in (numerator, denominator)]
         return precision.ebw_update(gaussians, *sides, floor, prior=sides[0], tau=tau)
 
-    assert_right(updated, model(name), FRAMES, OCCUPANCY, RIVALS, FLOOR, 5.0, **accuracy(name))
+    assert_right(updated, model(name), FRAMES, OCCUPANCY, RIVALS, FLOOR, 5.0)
 
 
 @each(FAMILIES)
@@ -155,7 +149,7 @@ def test_an_update_of_the_basis(name):
         return precision.update(model(name), stats, precision.variance_floor(stats, None, fraction), basis=True)
 
     model(name)
-    assert_right(updated, FRAMES, OCCUPANCY, 0.05, **accuracy(name))
+    assert_right(updated, FRAMES, OCCUPANCY, 0.05)
 
 
 @each(["diagonal", "full", "block_diagonal", "stc", "hlda_pmm"])
