@@ -46,7 +46,7 @@ from jaxpmm.steps import Data, Report, System, iterate, realigned, register_step
 FILE = "accelerator.json"
 STAGES = ("ml", "spam", "mpe", "sat", "fmpe", "cascade")
 SIDES = ("host", "device")
-TOLERANCE = 0.05  # Of the difference between the sides, as a share of what the stage changed.
+TOLERANCE = 0.01  # Of the difference between the sides, as a share of what the stage changed.
 MOST_AN4_WER = 6.0
 _ITERATIONS = 4
 _DIMENSION, _SMALL_DIMENSION = 40, 8
@@ -180,7 +180,7 @@ def _read(output: pathlib.Path) -> dict[str, Any]:
 
 
 def _write(output: pathlib.Path, figures: dict[str, Any]) -> None:
-    storage.write_text(output / FILE, json.dumps(figures, indent=1) + "\n")
+    storage.write_bytes(output / FILE, f"{json.dumps(figures, indent=1)}\n".encode())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -256,7 +256,7 @@ def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", required=True, type=pathlib.Path, help=f"The folder for {FILE}.")
-    parser.add_argument("--size", type=float, default=8.0, help="Of the synthetic speech; 1 is about 14 minutes.")
+    parser.add_argument("--size", type=float, default=8.0, help="Of the synthetic speech; 1 is about 11 minutes.")
     parser.add_argument("--stages", default=STAGES, help="Those to run on it: all by default.", **some_of(*STAGES))
     parser.add_argument("--an4", help="The AN4 corpus, on which to train and score `schedule`.")
     parser.add_argument("--an4_sides", default=["device"], help="Where: by default the device.", **some_of(*SIDES))

@@ -46,7 +46,7 @@ def loop(begin: Array, end: Array, most: int, step: Callable[[Array, _T], _T], s
     structure = jax.tree.structure(start)
 
     def advance(constants: Any, i: Array, state: _T) -> _T:
-        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants, i, *jax.tree.leaves(state)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, constants, i, *jax.tree.leaves(state)))
 
     def between(constants: Any, begin: Array, end: Array, start: _T) -> _T:
         return jax.lax.fori_loop(begin, end, lambda i, state: advance(constants, i, state), start)
