@@ -33,7 +33,7 @@ import numpy as np
 from absl import logging as log
 
 import jaxpmm
-from jaxpmm._src import backend, storage, threads
+from jaxpmm._src import backend, threads
 from jaxpmm._src.decoding.scorer import score_pairs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.steps import cascade, discriminative, families, sat, time_varying
@@ -41,6 +41,7 @@ from jaxpmm._src.training.rows import frames_of
 from jaxpmm._src.training.shelves import Scratch
 from jaxpmm._src.varying.cascade import STRIDE
 from jaxpmm._src.varying.cascade_ascent import ROUND, WINDOW
+from jaxpmm._src.writer import Writer
 from jaxpmm.steps import Data, Report, System, iterate, realigned, register_step
 
 FILE = "accelerator.json"
@@ -180,7 +181,7 @@ def _read(output: pathlib.Path) -> dict[str, Any]:
 
 
 def _write(output: pathlib.Path, figures: dict[str, Any]) -> None:
-    storage.write_bytes(output / FILE, f"{json.dumps(figures, indent=1)}\n".encode())
+    Writer().write(output / FILE, json.dumps(figures, indent=1) + "\n")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -269,8 +270,8 @@ def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"--an4: {arguments.an4} is not a folder")
     if not arguments.stages and not arguments.an4_sides:
         parser.error("there is nothing to check")
-    if (arguments.output / FILE).exists():
-        parser.error(f"{arguments.output / FILE} holds an earlier measurement; choose another --output")
+    if clash := Writer().clash(arguments.output / FILE):
+        parser.error(f"{arguments.output / FILE} {clash.value}")
     return arguments
 
 

@@ -65,10 +65,10 @@ class Reader:
     """Reads annotations. `names` are the tiers that hold speech, if the user has said."""
 
     def __init__(self, names: Sequence[str] = ()):
-        self._names, self._seen = list(map(_nfc, names)), dict[str, None]()
+        self._names, self._seen = list(map(_nfc, names)), dict[str, bool]()  # Whether each tier ever has text
 
     def _may_be_speech(self, tiers: list[Tier], path: str, problems: Problems) -> list[Tier]:
-        self._seen |= dict.fromkeys(_nfc(tier.name) for tier in tiers)
+        self._seen |= {_nfc(t.name): bool(t.turns) or self._seen.get(_nfc(t.name), False) for t in tiers}
         if self._names:
             if not (named := [tier for tier in tiers if _nfc(tier.name) in self._names]):
                 cause = (
@@ -129,10 +129,9 @@ class Reader:
 
     def check(self, problems: Problems) -> None:
         """Call it once all are read. A tier need not be in every file, but one that is in none is a slip."""
-        if (absent := [name for name in self._names if name not in self._seen]) and not problems.failed:
-            problems.error(
-                f"no file has the tier {listing(absent)}; their tiers are {listing(list(self._seen)) or 'none'}"
-            )
+        if (absent := [name for name in self._names if not self._seen.get(name)]) and not problems.failed:
+            found = listing([name for name, has_text in self._seen.items() if has_text]) or "none"
+            problems.error(f"no file has text in a tier named {listing(absent)}; the tiers with text are {found}")
 
 
 def by_words(known: Callable[[str], object]) -> Callable[[list[Utterance]], float]:

@@ -1,7 +1,7 @@
 """Aligning a user's utterances: choose the tiers, channels and voices, judge the fit, and time the words."""
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from absl import logging
@@ -35,9 +35,9 @@ def require_fit(evidence: Evidence) -> None:
     logging.info("the transcripts' fit is %.2f", evidence.fit)
     if evidence.words >= _LEAST_WORDS and evidence.fit < _LEAST_FIT:
         raise InputError(
-            f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where the same words in a wrong "
-            f"order get 0 and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has "
-            "its own transcript, and that the lexicon and any model are for their language"
+            f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where wrong ones get about 0 "
+            f"and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has its own "
+            "transcript, and that the lexicon and any model are for their language"
         )
 
 
@@ -84,19 +84,21 @@ class Aligner:
         return guessing.guessed(words, self._lexicon, self._speller, self._language, lambda _: self._spelling)
 
     def _heard(
-        self, utterances: Sequence[Utterance], judged: Collection[Utterance]
+        self, utterances: Sequence[Utterance], judged: Sequence[Utterance]
     ) -> tuple[System, Lexicon, Iterator[_Heard]]:
         """The system with the words that it lacks; those words; and each batch, when it is wanted."""
         texts = {utterance.id: tokens.tokenise(utterance.words or (), self._speller) for utterance in utterances}
         guessed = self._guessed(token.word for own in texts.values() for token in own)
         system = self._system.with_words(guessed) if guessed else self._system
-        listener = hearing.Listener(system)
+        listener, names = hearing.Listener(system), [utterance.id for utterance in judged]
+        others = dict(zip(names, names[1:] + names[:1]))
 
         def heard(batch: Batch) -> _Heard:
             own = [texts[utterance.id] for utterance in batch.utterances]
             matches = listener.matches(batch, own)
-            chosen = [i for i, utterance in enumerate(batch.utterances) if utterance in judged]
-            parts = threads.imap(lambda i: listener.evidence(batch.extracted[i].frames, own[i], matches[i]), chosen)
+            chosen = [(i, texts[others[u.id]]) for i, u in enumerate(batch.utterances) if u.id in others]
+            jobs = [(batch.extracted[i].frames, own[i], matches[i], other) for i, other in chosen]
+            parts = threads.imap(lambda job: listener.evidence(*job), jobs)
             return _Heard(batch, own, matches, Evidence.total(parts))
 
         return system, guessed, map(heard, batches.of(utterances, system.front, {}, self._conditioning, True))
@@ -105,7 +107,7 @@ class Aligner:
     def evidence(self, utterances: Sequence[Utterance], most: int = _JUDGED) -> Evidence:
         """For at most so many of the utterances."""
         some = spread(utterances, most)
-        return Evidence.total(heard.evidence for heard in self._heard(some, set(some))[2])
+        return Evidence.total(heard.evidence for heard in self._heard(some, some)[2])
 
     def of_speech(self, utterances: list[Utterance], share: float = 0.0) -> list[Utterance]:
         """The tiers that hold speech, each on its own channel. See `turns.of_speech`."""
@@ -121,7 +123,7 @@ class Aligner:
         utterances = self.of_speech(utterances)
         order = {utterance.id: place for place, utterance in enumerate(utterances)}
         utterances = by_voice(utterances, self._system.front, cut=False)[0]
-        system, guessed, found = self._heard(utterances, set(spread(utterances, _JUDGED)))
+        system, guessed, found = self._heard(utterances, spread(utterances, _JUDGED))
         aligned, evidence, words = list[tuple[Utterance, Transcript]](), Evidence(), list[str]()
         for batch, texts, matches, own in progress.bar(found, "aligning batches"):
             aligned += zip(batch.utterances, timing.timed(system, batch, texts, matches))

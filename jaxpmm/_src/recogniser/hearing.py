@@ -124,8 +124,10 @@ class Listener:
                 found.times[first:last], found.untold[start:stop] = start + again.times, again.untold
                 found.margins[first:last], found.ceilings[first:last] = again.margins, again.ceilings
 
-    def evidence(self, statics: np.ndarray, tokens: Sequence[Token], found: Match) -> fit.Evidence:
-        """For a transcript that has been matched; of a long one, for a stretch from the middle."""
+    def evidence(
+        self, statics: np.ndarray, tokens: Sequence[Token], found: Match, other: Sequence[Token]
+    ) -> fit.Evidence:
+        """For a transcript that has been matched; of a long one, for a stretch from the middle. See `fit.control`."""
         chain, size = chain_of(self._system, tokens), round(_JUDGED_SECONDS * self.rate)
         said, start, first, last = np.flatnonzero(found.times[:, 0] >= 0), 0, 0, len(found.times)
         if not len(said):
@@ -134,7 +136,10 @@ class Listener:
             start = max(min(found.times[said[len(said) // 2], 0], found.times[said[-1], 1] - size), 0)
             inside = said[(found.times[said, 0] >= start) & (found.times[said, 0] < start + size)]
             first, last = inside[0], inside[-1] + 1
-        control = self.match(statics[start : start + size], fit.disordered(chain.part(first, last)))
+        wrong = fit.control(
+            chain.part(first, last), chain_of(self._system, other) if any(x.word for x in other) else None
+        )
+        control = self.match(statics[start : start + size], wrong)
         frames = np.diff(found.times[first:last])[:, 0]
         own, most = (float(values[first:last] @ frames) for values in (found.margins, found.ceilings))
         return fit.Evidence(own, control.evidence, most, len(found.times))
