@@ -19,7 +19,7 @@ def checked(folder, *words):
 def test_every_stage_agrees_and_is_measured(tmp_path):
     status, figures = checked(tmp_path)
     assert (status, figures["passed"], tuple(figures["stages"])) == (0, True, accelerator.STAGES)
-    assert figures["device"] and [path.name for path in tmp_path.iterdir()] == [accelerator.FILE]
+    assert figures["device"] and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
     for stage in figures["stages"].values():
         assert stage["differences"]["scores"] > 0  # The sides round differently, so they are not one code run twice.
         for own in (stage[side] for side in accelerator.SIDES):

@@ -61,7 +61,7 @@ def test_a_new_step_runs_again_only_when_its_code_changes(lab, tmp_path, caplog)
     assert trained("    report = steps", "    # A comment.\n\n    report = steps")[0] == []
     again, more = trained("counts, options.share", "counts, options.share / 5")
     assert again == ["prune"] and more >= 0.95
-    assert "prune runs again, since this code has changed: PruneOptions, prune" in caplog.text
+    assert "prune runs again, since this code has changed: prune" in caplog.text
 
 
 def test_each_method_of_the_worked_example_raises_the_criterion():

@@ -17,9 +17,10 @@ def read_scalars(path):
         data = data[16 + length :]
 
 
-def test_curves_replace_those_of_an_earlier_training(tmp_path):
-    (first,) = tensorboard.write_curves(tmp_path, "tri", {"old": [1.0]}).glob("events.*")
-    first.rename(first.with_name("events.out.tfevents.1.earlier"))
+def test_curves_replace_those_of_an_earlier_training(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(tensorboard.time, "time", lambda: 1.0)  # It names the file.
+        tensorboard.write_curves(tmp_path, "tri", {"old": [1.0]})
     tensorboard.write_curves(tmp_path, "tri", {"log_likelihood": [-3.0, -2.5], "gaussians": [8]})
     (path,) = (tmp_path / "tri").glob("events.*")
     assert list(read_scalars(path)) == [("log_likelihood", 0, -3), ("log_likelihood", 1, -2.5), ("gaussians", 0, 8)]

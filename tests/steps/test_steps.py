@@ -142,7 +142,7 @@ def test_each_update_raises_its_criterion(after, parent, options):
 
 
 def test_varying_weights_raise_the_likelihood_and_then_the_criterion(after):
-    outcome = after("hlda", step("weights"), step("discriminative", iterations=1))
+    outcome = after("hlda", step("weights"), step("discriminative", iterations=1, select_on_dev=False))
     assert outcome.rises("log_likelihood") and outcome.rises() and outcome.model.weights.log_ratios.any()
 
 
@@ -302,8 +302,8 @@ def test_gender_is_chosen_by_likelihood(lab, tmp_path, monkeypatch):
 def test_splines(lab, tmp_path, source):
     values = tmp_path / "rates.txt"
     values.write_text("".join(f"{path.stem} {len(path.read_text()) % 3}\n" for path in lab.root.glob("*/*/*.txt")))
-    ml = step("splines", iterations=1, categorical=source == "file", shared=4, ridge=5.0)
-    mce = step("splines", iterations=1, discriminative=True, variances=True, smoothing=20.0)
+    ml = step("splines", iterations=1, categorical=source == "file", shared=4, ridge=5.0, select_on_dev=False)
+    mce = step("splines", iterations=1, discriminative=True, variances=True, smoothing=20.0, select_on_dev=False)
     overrides = {"features.snr": True} if source == "snr" else {"conditioning": str(values)}
     config = extended(lab, "vphmm", "mono", [ml, mce] if source == "snr" else [ml], overrides)
     if source == "snr":
