@@ -5,25 +5,28 @@
 docs/results.md has the times and word error rates.
 """
 
-from jaxpmm.configs import base
 from ml_collections import ConfigDict
 
-from jaxpmm import step, system
+from jaxpmm import load_config, step, system, variant
 
 
 def get_config() -> ConfigDict:
-    config = base.get_config()
-    config.corpus.kind = "an4"
-    config.mono.homophone_count = 30  # The language model is flat, so only their sound can tell OH from O.
+    config = load_config("custom", {"corpus.kind": "an4"})
+    config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
+    # The language model is flat. So it cannot tell OH from O, nor keep a path within a narrow beam.
+    config.mono.homophone_count = 30
+    config.search.beam, config.sat.passes.beam, config.mllr.passes.beam = 26.0, 24.0, 24.0
 
-    base.add_branches(config, plp_updates=6)
-    # A finer spectrum, since most errors are between letters such as B, D and E.
+    # Half an hour is too little for a cascade. Most errors are between letters such as B, D and E, so `best` has a
+    # finer spectrum.
     config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18})
-    systems = config.systems
-    systems.schedule = system("spam_mpe_sat", "direct_fmpe_pmpe")
-    systems.fine_sat = system("tri", "fine", "hlda", "sat")
-    systems.fine_schedule = system("fine_sat", "paced_mpe", "direct_fmpe_pmpe")
-    systems.best = system("fine_schedule", "mllr", "consensus")
+    config.paced_mpe = variant("mpe", paced=True)
     config.combination = step("combination", branches=("spam_branch", "plp_branch"))
-    systems.combined = system("best", "combination")
+    config.systems.update(
+        fine_sat=system("tri", "fine", "hlda", "sat"),
+        fine_schedule=system("fine_sat", "paced_mpe", "direct_fmpe_pmpe"),
+        best=system("fine_schedule", "mllr", "consensus"),
+        spam_branch=system("sat_spam", "paced_mpe", "mllr", "consensus"),
+        plp_branch=system("plp_hlda_sat", "paced_mpe", "mllr", "consensus"),
+    )
     return config

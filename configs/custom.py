@@ -1,15 +1,116 @@
-"""Your own corpus. Model sizes follow the amount of speech. See docs/tutorial.md.
+"""The recipe, for your own corpus and for the benchmarks alike. Sizes follow the amount of speech.
 
-jaxpmm run --config=custom --config.corpus.root=DIR --workdir=work/mine
+    jaxpmm run --config=custom --config.corpus.root=DIR --workdir=work/mine [--systems=spam_sat_mpe]
+
+A system's name is its chain of these steps. docs/configs.md has the rules, and docs/results.md the error rates.
 """
 
-from jaxpmm.configs import base
 from ml_collections import ConfigDict
+
+from jaxpmm import by_hours, empty_config, step, system, variant
+
+# A model of correlations can use more dimensions than a diagonal one, and needs fewer Gaussians.
+WIDER = dict(extra_dimensions=12, size=0.75, basis_iterations=1)
+FAMILIES = {
+    "block_diagonal": dict(family={"name": "block_diagonal"}, diagonal_smoothing=200.0),
+    "stc": dict(family={"name": "stc"}, extra_dimensions=12),
+    "hlda_pmm": dict(family={"name": "hlda_pmm", "retained": 40}, extra_dimensions=12),
+    "emllt": dict(family={"name": "emllt", "order": 160}, diagonal_smoothing=80.0, **WIDER),
+    "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, diagonal_smoothing=150.0),
+    "factored_stc": dict(family={"name": "factored_stc"}, diagonal_smoothing=50.0),
+    "spam": dict(family={"name": "spam", "order": 160, "learn_basis": True}, diagonal_smoothing=60.0, **WIDER),
+    "full": dict(family={"name": "full"}, diagonal_smoothing=300.0),
+    "multi_emllt": dict(family={"name": "emllt"}, bases=4, diagonal_smoothing=150.0),
+    "multi_spam": dict(family={"name": "spam", "order": 80, "keep_diagonal": True}, bases=4, diagonal_smoothing=150.0),
+}
+
+
+def _ml(config: ConfigDict) -> None:
+    smoothing = by_hours({1: 30.0, 4: 0.0})
+    config.mono = step("flat_start")
+    config.homophones = step("homophones")
+    # On some hours of speech, `tri` only aligns for the next step, and may be small.
+    config.tri = step("tree", pronunciations=True, smoothing=smoothing, iterations=10, tree_size=0.5)
+    config.tri.size = by_hours({1: 1.0, 4: 0.25})
+    config.hlda = step("projection", method="lda", smoothing=smoothing, tree_size=0.75, max_components=32)
+    config.wide = variant(
+        "hlda", dimension=52
+    )  # SAT fixes the dimension, so SPAM after it needs the wider frames first.
+    config.plp = step("retrain", features={"kind": "plp", "num_mel_bins": 32, "num_ceps": 16, "lpc_order": 15})
+    config.update({name: step("family", **options) for name, options in FAMILIES.items()})
+    config.multi_stc = variant("stc", extra_dimensions=0, bases=8)
+    config.multi_hlda = variant("hlda_pmm", bases=8)
+    config.wide_spam = variant("spam", family={"order": 64}, extra_dimensions=0, size=0.8)
+    matched = dict(extra_dimensions=8, matched=True, size=1.08, iterations=4, diagonal_smoothing=0.0)
+    config.spam_matched = variant("spam", family={"order": 39}, **matched)
+    config.update({name: step(name) for name in ("single", "mix_up", "perturb")})
+
+    config.sat = step("sat", smoothing=smoothing, tree_size=0.75, max_components=32)
+    config.sat_refit = variant("sat", after="family", rebuild=False, iterations=3, transform_iterations=(2,))
+    config.sat_keep = variant("sat_refit", after="discriminative", keep=True)
+    config.map = step("gender")
+
+
+def _discriminative(config: ConfigDict) -> None:
+    longer = dict(e=by_hours({4: 6.0, 14: 3.0}), boost=by_hours({4: 0.0, 14: 0.2}))
+    config.mpe = step("discriminative", damping=by_hours({1: 60.0, 4: 0.0}), **longer)
+    config.quick_mpe = variant("mpe", iterations=4)
+    config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=200.0, e=4.0, acoustic_scale=0.07, iterations=4)
+    config.mpe_map = variant("map", after="discriminative", discriminative=True)
+
+    config.fmpe = step("trajectory")
+    config.pmpe = variant("fmpe", shift=False, scale=True)
+    config.fmpe_pmpe = variant("fmpe", scale=True)
+    config.direct_fmpe = variant("fmpe", after="discriminative", interleaved=False)
+    config.direct_pmpe = variant("pmpe", after="discriminative", interleaved=False)
+    config.direct_fmpe_pmpe = variant("fmpe_pmpe", after="discriminative", interleaved=False, cheap_scale=True)
+    config.fmpe_pmpe_keep = variant("fmpe_pmpe", cheap_scale=True, keep=True, iterations=by_hours({4: 3, 14: 1}))
+    config.weights = step("weights")
+    config.mpe_weights = variant("weights", after="discriminative", discriminative=True, smoothing=100.0, iterations=4)
+
+    # With more speech, a cascade memorises less of it, and needs less disturbing.
+    calmer = dict(mask=by_hours({4: 12, 14: 6}), dropout=by_hours({4: 0.3, 14: 0.15}))
+    config.cascade = step(
+        "cascade", epochs=by_hours({4: 15.0, 14: 10.0}), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
+    )
+    config.cascade.update(weight=by_hours({4: 0.6, 14: 0.65}), scale=by_hours({4: 1.9, 14: 1.7}))
+    config.short_cascade = variant("cascade", epochs=by_hours({4: 9.0, 14: 6.0}), seed=1)
+    config.lattice_free = step("lattice_free", **calmer)
+
+
+def _decoding(config: ConfigDict) -> None:
+    config.mllr = step("adaptation")
+    config.quick_mllr = variant("mllr", transform={"scheme": "precision"}, passes={"min_frames": 2000.0})
+    config.self_training = variant("quick_mllr", cascade={"epochs": 3.0}, passes={"beam": 14.0, "max_active": 700})
+    config.update({name: step(name) for name in ("subspace", "consensus", "language")})
+    config.combination = step("combination", branches=("plp_best",), supervise=False, cross_adapt=False)
 
 
 def get_config() -> ConfigDict:
-    config = base.get_config()
+    config = empty_config()
     config.corpus.kind = "custom"
-    base.adapt_to_clips(config)
-    base.add_best(config)
+    config.front.update(vtln=True, normalise="variance")
+    _ml(config)
+    _discriminative(config)
+    _decoding(config)
+    config.systems.update(
+        mono=system(None, "mono"),
+        tri=system("mono", "tri", "homophones"),
+        hlda=system("tri", "hlda"),
+        wide=system("tri", "wide"),
+        plp=system("tri", "plp"),
+        schedule=system("spam_mpe_sat", "fmpe_pmpe_keep"),
+        wide_spam=system("wide_sat", "wide_spam"),
+        wide_mpe=system("wide_spam", "quick_mpe"),
+        wide_subspace=system("wide_mpe", "subspace"),
+        subspace_branch=system("wide_subspace", "quick_mllr", "consensus"),
+        wide_cascade=system("wide_spam", "cascade"),
+        wide_mmi=system("wide_cascade", "lattice_free"),
+        best=system("wide_mmi", "self_training", "consensus"),
+        # A branch helps only if it is nearly as good as `best`. So this one has the same steps, on other features.
+        plp_mmi=system("plp_wide_sat", "wide_spam", "short_cascade", "lattice_free"),
+        plp_best=system("plp_mmi", "self_training", "consensus"),
+        combined=system("best", "combination"),
+    )
+    config.baseline, config.schedule = "hlda", ("best",)
     return config

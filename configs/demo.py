@@ -1,17 +1,21 @@
-"""The whole schedule on built-in synthetic speech. It needs no data and no network.
+"""The schedule ML → SPAM → MPE → SAT → fMPE and pMPE, on built-in synthetic speech. It needs no data and no network.
 
     jaxpmm run --config=demo --workdir=work/demo
 
-Its error rates say nothing of real speech.
+Its models are tiny, and its error rates say nothing of real speech.
 """
 
-from jaxpmm.configs import base
 from ml_collections import ConfigDict
+
+from jaxpmm import load_config
 
 
 def get_config() -> ConfigDict:
-    config = base.get_config()
-    config.corpus.kind = "demo"
+    config = load_config("custom", {"corpus.kind": "demo"})
     config.front.update(vtln=False, normalise="mean")  # This leaves the speakers' differences for SAT to remove.
-    config.systems.schedule.steps = ("direct_fmpe_pmpe",)  # It is the quicker, and a few minutes of speech allow it.
+    config.schedule = ("mono", "tri", "hlda", "spam", "spam_mpe", "spam_mpe_sat", "schedule")
+    config.hlda.update(dimension=20, iterations=8, stc_iterations=(2,))
+    config.spam.update(extra_dimensions=0, size=1.0, family={"order": 30})
+    config.mono.iterations, config.mpe.iterations, config.fmpe_pmpe_keep.iterations = 12, 3, 2
+    config.search.beam, config.sat.passes.beam, config.mllr.passes.beam = 26.0, 24.0, 24.0
     return config

@@ -10,14 +10,14 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from jaxpmm import empty_config, step, system
+from jaxpmm import empty_config, step, system, variant
 
 
 def _mce(fresh: bool) -> dict[str, Any]:
     """What the conventional and the spline models' MCE steps share."""
     # Errors on the training strings are rare, so the lattices must be deep to hold each string's best rival.
-    lattices = {"search": {"lm_scale": 30.0, "beam": 14.0, "lattice_beam": 6.0}, "fresh": fresh}
-    return {"criterion": "mce", "acoustic_scale": 1 / 30, "lattices": lattices, "negligible": 0.005, "paced": True}
+    lattices = {"search": {"lm_scale": 30.0, "beam": 14.0, "max_active": 800, "lattice_beam": 6.0}, "fresh": fresh}
+    return dict(criterion="mce", acoustic_scale=1 / 30, lattices=lattices, folds=1, negligible=0.005, paced=True)
 
 
 def get_config() -> ConfigDict:
@@ -32,11 +32,13 @@ def get_config() -> ConfigDict:
 
     topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
-    config.mce = step("discriminative", tau=0.0, e=4.0, damping=100.0, iterations=8, **_mce(False))
+    config.mce = step("discriminative", prior="ml", tau=0.0, e=4.0, damping=100.0, iterations=8, **_mce(False))
     config.splines_ml = step("splines", variances=True, ridge=10.0, iterations=1, select_on_dev=False)
     splines = {"discriminative": True, "e": 6.0, "smoothing": 100.0, "iterations": 4, **_mce(True)}
     config.splines_mce = step("splines", variances=True, **splines)
-    config.splines_mce_again = step("splines", **splines)  # On new lattices, with the variance splines held.
+    config.splines_mce_again = variant(
+        "splines_mce", variances=False
+    )  # On new lattices, with the variance splines held.
 
     config.systems.hmm_ml = system(None, "ml")
     config.systems.hmm_mce = system("hmm_ml", "mce")

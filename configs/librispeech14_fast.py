@@ -2,18 +2,14 @@
 
     jaxpmm run --config=librispeech14_fast --config.corpus.root=DIR --workdir=work/fast --systems=hlda_sat
 
-`hlda` keeps 52 dimensions, without which `hlda_sat` makes more errors on `dev` than Kaldi's SAT. `spam` has the small
-basis of `wide_spam`, and MPE has the four updates of `quick_mpe`.
+With fewer than 52 dimensions, `hlda_sat` makes more errors on `dev` than Kaldi's SAT.
 """
 
-from jaxpmm.configs import librispeech14
 from ml_collections import ConfigDict
 
-from jaxpmm import step
+from jaxpmm import load_config
 
 
 def get_config() -> ConfigDict:
-    config = librispeech14.get_config()
-    for name, quicker in (("hlda", "wide"), ("spam", "wide_spam"), ("mpe", "quick_mpe")):
-        config[name] = step(**config[quicker].to_dict())
-    return config
+    smaller = {"spam.family.order": 64, "spam.size": 0.8, "mpe.iterations": 4}
+    return load_config("librispeech", {"hlda.dimension": 52, "spam.extra_dimensions": 0, **smaller})

@@ -34,13 +34,12 @@ from absl import logging as log
 
 import jaxpmm
 from jaxpmm._src import backend, threads
+from jaxpmm._src.cascade.cascade import STRIDE
+from jaxpmm._src.cascade.cascade_ascent import ROUND, WINDOW
 from jaxpmm._src.decoding.scorer import score_pairs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.steps import cascade, discriminative, families, sat, time_varying
-from jaxpmm._src.training.rows import frames_of
-from jaxpmm._src.training.shelves import Scratch
-from jaxpmm._src.varying.cascade import STRIDE
-from jaxpmm._src.varying.cascade_ascent import ROUND, WINDOW
+from jaxpmm._src.training.stores import Scratch
 from jaxpmm._src.writer import Writer
 from jaxpmm.steps import Data, Report, System, iterate, realigned, register_step
 
@@ -73,14 +72,14 @@ class Stage(NamedTuple):
 
 def stages_for(system: System, data: Data) -> dict[str, Stage]:
     """No stage splits, merges or selects, since rounding could tip such a choice either way."""
-    updates: dict[str, Any] = {"iterations": _ITERATIONS, "select_on_dev": False}
+    updates: dict[str, Any] = {"iterations": _ITERATIONS, "select_on_dev": False, "folds": 1}
     # Past the rank of the states' precisions, the start of a basis is arbitrary.
     spam = {"name": "spam", "order": min(2 * system.dimension, system.tree.num_states // 4), "learn_basis": True}
     layers = cascade.CascadeOptions(**({} if system.dimension == _DIMENSION else _SMALL_CASCADE))
     epochs = _ITERATIONS * ROUND * STRIDE * WINDOW * layers.batch / data.num_frames
     steps = {
         "spam": (families.family, families.FamilyOptions(spam, iterations=_ITERATIONS, basis_iterations=1)),
-        "mpe": (discriminative.discriminative, discriminative.EbwOptions(prior="fixed", e=6.0, **updates)),
+        "mpe": (discriminative.discriminative, discriminative.EbwOptions(**updates)),
         "sat": (sat.sat, sat.SatOptions(rebuild=False, iterations=_ITERATIONS, transform_iterations=(1, 2, 3))),
         "fmpe": (time_varying.trajectories, time_varying.TrajectoryTrainingOptions(**updates)),
         "cascade": (cascade.cascade, dataclasses.replace(layers, epochs=epochs)),
@@ -145,7 +144,7 @@ def _scores(system: System, data: Data, aligned: Data) -> np.ndarray:
     """The log-likelihoods of the first chunk's frames in their `aligned` states, always by the host."""
     chunk = data.chunks[0]
     with on("host"):
-        rows = system.rows(frames_of(system, data, chunk), chunk.statics(), chunk.lengths)
+        rows = system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk))
         return score_pairs(system.scoring()(rows), aligned.occupancies(chunk))
 
 

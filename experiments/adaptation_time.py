@@ -24,15 +24,16 @@ def main(_: list[str]) -> None:
     from jaxpmm import load_config, score
     from jaxpmm._src import ragged
     from jaxpmm._src.recogniser import finders, outputs, passes
-    from jaxpmm._src.recogniser.system import branches_of
-    from jaxpmm._src.runtime import config, run
+    from jaxpmm._src.recogniser.combination import branches_of
+    from jaxpmm._src.runtime import run
+    from jaxpmm._src.runtime.plan import plan_of
 
-    plan = config.plan_of(load_config("librispeech", {"corpus.root": _ROOT.value}))
+    plan = plan_of(load_config("librispeech", {"corpus.root": _ROOT.value}))
     experiment = run.Experiment(plan, run.context_of(plan, pathlib.Path(_WORKDIR.value, "cache")))
     for name in plan.lineage(["hlda_sat"]):
         experiment.stages(name)
     (system,), finder = branches_of(experiment.model("hlda_sat")), finders.decoding(experiment.context.graphs)
-    items = experiment.context.items(system.front, "dev")
+    items = experiment.context.features.items(system.front, "dev")
     names, statics = [item.speaker for item in items], [item.statics() for item in items]
     starts = ragged.offsets_of([item.length for item in items])
     before = [starts[i] - starts[names.index(name)] for i, name in enumerate(names)]

@@ -17,11 +17,11 @@ from absl import app, flags
 
 import jaxpmm
 from experiments import measure
-from jaxpmm._src.data.corpus import load_corpus
-from jaxpmm._src.data.lexicon import read_lexicon
-from jaxpmm._src.data.options import CorpusOptions
-from jaxpmm._src.data.pronouncing import Pronouncer, learn
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora.corpus import load_corpus
+from jaxpmm._src.corpora.options import CorpusOptions
+from jaxpmm._src.language.lexicon import read_lexicon
+from jaxpmm._src.language.pronouncing import Pronouncer, learn
+from jaxpmm._src.records.types import Utterance
 
 _AN4 = flags.DEFINE_string("an4", "", "The AN4 corpus.")
 _LIBRISPEECH = flags.DEFINE_string("librispeech", "", "The 14-hour LibriSpeech folder.")

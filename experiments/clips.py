@@ -12,7 +12,7 @@ from absl import app, flags
 
 import jaxpmm
 from jaxpmm._src import work_folder
-from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.scoring import significance
 

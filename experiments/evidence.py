@@ -27,12 +27,13 @@ def main(_: list[str]) -> None:
     from jaxpmm._src.decoding.scorer import all_scores
     from jaxpmm._src.lattices import paths
     from jaxpmm._src.recogniser import finders
-    from jaxpmm._src.recogniser.system import branches_of
+    from jaxpmm._src.recogniser.combination import branches_of
     from jaxpmm._src.report.tables import text_table
-    from jaxpmm._src.runtime import config, run, stages
+    from jaxpmm._src.runtime import run, stages
+    from jaxpmm._src.runtime.plan import plan_of
     from jaxpmm._src.scoring.significance import relative_change
 
-    plan, names = config.plan_of(load_config(_CONFIG.value, {"corpus.root": _ROOT.value})), _SYSTEMS.value
+    plan, names = plan_of(load_config(_CONFIG.value, {"corpus.root": _ROOT.value})), _SYSTEMS.value
     context = run.context_of(plan, pathlib.Path(_WORKDIR.value, "cache"))
     experiment = run.Experiment(plan, context)
     for name in plan.lineage(names):
@@ -40,16 +41,16 @@ def main(_: list[str]) -> None:
     systems = {name: branches_of(experiment.model(name))[0] for name in names}
     first, scorings = systems[names[0]], {name: system.scoring() for name, system in systems.items()}
     for name, own in systems.items():
-        if own.adaptive or own.trajectory or own.stream or not own.tree.equals(first.tree):
+        if len(own.transforms) > 1 or own.acoustics.refinements or not own.tree.equals(first.tree):
             raise app.UsageError(f"{name} must be static, unadapted, and on the tree of {names[0]}")
     data = stages.resumed(context, experiment.keys(names[0])[-1].name, context.cache.folder)[1]
     log_priors = np.log(data.visits[0] + 1)
 
     table = {name: {"system": name} for name in names}
     for subset in ("train", "dev"):
-        items = context.items(first.front, subset)
+        items = context.features.items(first.front, subset)
         items = items[:: max(1, sum(item.length for item in items) // (_STRIDE * _FRAMES.value))]
-        align = finders.aligning([item.words for item in items])(first, first.search)
+        align = finders.aligning([item.words for item in items])(first, first.search.options)
         # For each system and speaker: frames, wrong ones, and log-likelihood.
         sums = {name: collections.defaultdict(lambda: np.zeros(3)) for name in names}
         for i, item in enumerate(items):
@@ -58,7 +59,7 @@ def main(_: list[str]) -> None:
                 continue
             states = first.tree.labels.state[paths.frame_labels(path)][::_STRIDE]
             for name, own in systems.items():
-                scores = all_scores(scorings[name](own.rows(own.frames(statics), statics)[::_STRIDE]))
+                scores = all_scores(scorings[name](own.rows(statics)[::_STRIDE]))
                 rest = own.projection.remainder(statics[:, : own.front.dimension]) / len(statics)
                 fit = (scores[np.arange(len(states)), states] + rest).sum()
                 sums[name][item.speaker] += len(states), ((scores + log_priors).argmax(1) != states).sum(), fit

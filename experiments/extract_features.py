@@ -12,11 +12,12 @@ from jaxpmm._src.cli import launch
 def main(name: str, root: str, cache: str) -> None:
     launch.prepare()
     from jaxpmm._src.runtime import config, run
+    from jaxpmm._src.runtime.plan import plan_of
 
-    context = run.context_of(config.plan_of(config.load_config(name, {"corpus.root": root})), pathlib.Path(cache))
-    front = context.front_end()
+    context = run.context_of(plan_of(config.load_config(name, {"corpus.root": root})), pathlib.Path(cache))
+    front = context.features.front_end()
     for subset in context.corpus.sets:
-        print(f"{subset}: {sum(item.length for item in context.items(front, subset))} frames")
+        print(f"{subset}: {sum(item.length for item in context.features.items(front, subset))} frames")
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ import pathlib
 
 from absl import app, flags
 
-from jaxpmm._src.data import ngram
-from jaxpmm._src.data.arpa_writer import write_arpa
-from jaxpmm._src.data.lexicon import letter_lexicon
+from jaxpmm._src.language import ngram
+from jaxpmm._src.language.arpa_writer import write_arpa
+from jaxpmm._src.language.lexicon import letter_lexicon
 
 _DOWNLOAD = flags.DEFINE_string("download", None, "The folder that holds full_corpus_newsplit.", required=True)
 _OUTPUT = flags.DEFINE_string("output", None, "A new folder.", required=True)

@@ -6,6 +6,7 @@ Stages and lattices in the work folder are reused. `before` is what a step does 
 projecting the frames on a basis. The first iteration compiles, and the mean of the others counts.
 """
 
+import dataclasses
 import pathlib
 import tempfile
 import time
@@ -25,20 +26,21 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 2, "How many follow the first."
 def main(_: list[str]) -> None:
     launch.prepare()
     from jaxpmm import load_config
-    from jaxpmm._src.runtime import config, run, stages
+    from jaxpmm._src.runtime import run, stages
+    from jaxpmm._src.runtime.plan import plan_of
     from jaxpmm._src.steps import discriminative
-    from jaxpmm._src.training import competitors, lattice_pass, ml
+    from jaxpmm._src.training import lattice_pass, ml
 
-    plan, rows = config.plan_of(load_config(_CONFIG.value, {"corpus.root": _ROOT.value})), list[dict[str, object]]()
+    plan, rows = plan_of(load_config(_CONFIG.value, {"corpus.root": _ROOT.value})), list[dict[str, object]]()
     experiment = run.Experiment(plan, run.context_of(plan, pathlib.Path(_WORKDIR.value, "cache")))
-    options, baseline = plan.systems["hlda_mpe"][1][0].options, 0.0
+    options, baseline = dataclasses.replace(experiment.plan.systems["hlda_mpe"][1][0].options, select_on_dev=False), 0.0
     for name in _SYSTEMS.value:
         stage = [experiment.stages(own) for own in plan.lineage([name])][-1][-1]
         with tempfile.TemporaryDirectory(dir=_WORKDIR.value) as scratch:
             system, data = stages.resumed(experiment.context, stage.folder.name, pathlib.Path(scratch))
-            data.supplies.shared(lattice_pass.maker(data, options), competitors.make, options.lattices)
+            data = stages.with_lattices(experiment.context, system, data, data.origin, options)
             times = [time.perf_counter()]
-            lattices = lattice_pass.lattices_for(discriminative.hurried(system, options), data, options)
+            lattices = lattice_pass.lattices_for(discriminative.with_search_steps(system, options), data, options)
             fixed, floor = system.mixtures, ml.model_floor(system, data, options.floor)
             times.append(time.perf_counter())
             for _iteration in range(1 + _ITERATIONS.value):

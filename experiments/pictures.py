@@ -12,7 +12,7 @@ import numpy as np
 from absl import app, flags
 
 from experiments import plots
-from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm._src.precision.statistics import covariances
@@ -20,7 +20,7 @@ from jaxpmm._src.recogniser import finders, passes
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.graphs import Graphs
-from jaxpmm._src.varying import splines as spline_model
+from jaxpmm._src.splines import splines as spline_model
 
 _MODEL = flags.DEFINE_string("model", "", "A system's folder.")
 _AUDIO = flags.DEFINE_string("audio", "", "For trajectory: an utterance, of which the start is drawn.")
@@ -36,17 +36,18 @@ _FRAMES = 150
 def trajectory() -> None:
     """The observations, and the mean and deviation of each frame's best component, static and time-varying."""
     from jaxpmm._src.gaussians.linear import component_scores
+    from jaxpmm._src.varying.trajectory import Trajectory
 
     stored, d = FORMAT.load(pathlib.Path(_MODEL.value, MODEL_FILE)), _DIMENSION.value
     system, finder = stored["model"], finders.decoding(Graphs(stored["lm"], pathlib.Path(_MODEL.value)))
     statics = system.front.extract(read_inputs([_AUDIO.value]))[0][1][0].frames
     speech = passes.Speech([""], lambda _: [statics])
     speaker = passes.adapt(system, speech, finder)[""]
-    ((lattice, system),) = passes.run(system, speech, {"": speaker}, finder, system.search)
-    if lattice is None or system.trajectory is None:
+    ((lattice, system),) = passes.run(system, speech, {"": speaker}, finder, system.search.options)
+    if lattice is None or not isinstance(system.transforms[-1], Trajectory):
         raise app.UsageError("this needs a time-varying system, and speech enough for it")
     path, mixtures = paths.path_lattice(lattice, paths.best_path(lattice, system.search.scales)), system.mixtures
-    frames = passes.transformed(system.frames(statics), speaker.transform)[:_FRAMES]
+    frames = passes.rows_of(system.static().replace(transforms=system.transforms[:-1]), statics, speaker)[:_FRAMES]
     rows, states = passes.rows_of(system, statics, speaker)[:_FRAMES], paths.frame_labels(path)[:_FRAMES] // KINDS
     best = np.where(mixtures.states == states[:, None], component_scores(system.linear(), rows), -np.inf).argmax(1)
     mean, deviation = mixtures.gaussians.means[best, d], np.sqrt(covariances(mixtures.gaussians.take(best))[:, d, d])
@@ -63,13 +64,13 @@ def trajectory() -> None:
 def splines() -> None:
     """The heaviest component of some of a word's states, against the conditioning value."""
     system, d = FORMAT.load(pathlib.Path(_MODEL.value, MODEL_FILE))["model"], _DIMENSION.value
-    dictionary, mixtures = system.dictionary, system.mixtures
+    dictionary, mixtures, trained = system.dictionary, system.mixtures, system.part(spline_model.Splines)
     unit = dictionary.spelling(dictionary.first[dictionary.index[_WORD.value]])[0]
     states = system.tree.expand(np.full((1, 2 * system.tree.reach + 1), unit)) // KINDS
     steps = np.unique(np.linspace(0, len(states) - 1, 5).astype(int))
     best = np.where(mixtures.states == states[steps, None], mixtures.log_weights, -np.inf).argmax(1)
-    values, curves = np.linspace(*system.splines.knots[d, [0, -1]], 60), spline_model.curves(mixtures, system.splines)
-    phi = np.asarray(spline_model.basis(system.splines, values[:, None]))[:, d]
+    values, curves = np.linspace(*trained.knots[d, [0, -1]], 60), spline_model.curves(mixtures, trained)
+    phi = np.asarray(spline_model.basis(trained, values[:, None]))[:, d]
     means, scales = (
         np.broadcast_to(x[:, d][:, best], (len(phi), len(best))).T @ phi for x in (curves.means, curves.scales)
     )

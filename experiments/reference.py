@@ -14,6 +14,7 @@ from typing import Any
 import jaxpmm
 from jaxpmm._src.cli.main import COMMANDS, FLAGS
 from jaxpmm._src.runtime import config
+from jaxpmm._src.runtime.plan import Plan
 from jaxpmm._src.steps.registry import BUILT_IN, KINDS
 
 _HEAD = """# Reference
@@ -79,9 +80,7 @@ def _lines() -> Iterator[str]:
     for name, options in config.SECTIONS.items():
         yield from _table(name, options)
     yield from ("### Other keys", "", "| key | default | meaning |", "| --- | --- | --- |")
-    yield from (
-        f"| `{key}` | `{value!r}` | {_entries(config.Plan.__doc__)[key]} |" for key, value in config.VALUES.items()
-    )
+    yield from (f"| `{key}` | `{value!r}` | {_entries(Plan.__doc__)[key]} |" for key, value in config.VALUES.items())
     yield from ("", "## Steps", "")
     for kind in BUILT_IN:
         yield from _table(kind, KINDS[kind].options())

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from absl import app, flags
 
 from jaxpmm._src.cli.main import main as command
-from jaxpmm._src.data import audio
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora.inputs import read_inputs
+from jaxpmm._src.records.types import Utterance
 from jaxpmm._src.runtime import self_training
+from jaxpmm._src.sound import audio
 
 _CORPUS = flags.DEFINE_string("corpus", None, "Recordings with their transcripts.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "A new folder.", required=True)

@@ -20,9 +20,9 @@ from absl import app, flags
 
 import jaxpmm
 from experiments import measure
-from jaxpmm._src.data.corpus import load_corpus
-from jaxpmm._src.data.options import CorpusOptions
-from jaxpmm._src.data.types import Corpus
+from jaxpmm._src.corpora.corpus import load_corpus
+from jaxpmm._src.corpora.options import CorpusOptions
+from jaxpmm._src.records.types import Corpus
 
 _AN4 = flags.DEFINE_string("an4", None, "The AN4 corpus.")
 _LIBRISPEECH = flags.DEFINE_string("librispeech", None, "The LibriSpeech corpus.")

@@ -34,12 +34,13 @@ def _train(name: str, root: str, cache: pathlib.Path, speeds: tuple[float, ...])
     """With no `speeds`, it trains `hlda` and compiles. What it adds to the cache for any others is removed again."""
     launch.prepare()
     from jaxpmm import load_config, step, system
-    from jaxpmm._src.runtime import config, run, stages
+    from jaxpmm._src.runtime import run, stages
+    from jaxpmm._src.runtime.plan import plan_of
 
     start, settings = time.perf_counter(), load_config(name, {"corpus.root": root})
     settings.copies = step("perturb", speeds=speeds or (1.0,))
     settings.systems.scaled = system("hlda", "copies", "sat_refit")
-    plan = config.plan_of(settings)
+    plan = plan_of(settings)
     experiment = run.Experiment(plan, run.context_of(plan, cache))
     for parent in plan.lineage(["hlda"]):
         experiment.stages(parent)
@@ -51,7 +52,11 @@ def _train(name: str, root: str, cache: pathlib.Path, speeds: tuple[float, ...])
     stored = sum(map(_megabytes, made - {aligned.folder, adapted.folder})) + _megabytes(adapted.folder / "alignments")
     for folder in made if speeds else ():
         shutil.rmtree(folder)
-    parts = {"features": experiment.context.feature_seconds, "aligning": aligned.seconds, "SAT": adapted.seconds}
+    parts = {
+        "features": experiment.context.features.seconds,
+        "aligning": aligned.seconds,
+        "SAT": adapted.seconds,
+    }
     return {"hours": hours, **parts, "seconds": seconds, "gigabytes": peak, "MB stored": stored}
 
 

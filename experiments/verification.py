@@ -20,11 +20,11 @@ import jaxpmm
 from jaxpmm import verification
 from jaxpmm._src import threads
 from jaxpmm._src.arrays import padded, tiled
-from jaxpmm._src.data.audio import read_audio
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.features import cepstra, context
+from jaxpmm._src.records.types import Utterance
 from jaxpmm._src.report.tables import text_table
+from jaxpmm._src.sound.audio import read_audio
 
 _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _SETS = flags.DEFINE_list("sets", "dev,test", "The sets to score.")

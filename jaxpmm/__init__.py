@@ -8,14 +8,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxpmm._src.data.timed import Mismatch, Span, Transcript
     from jaxpmm._src.errors import InputError
     from jaxpmm._src.estimators.hmm import HMM, fit_hmm
     from jaxpmm._src.estimators.mixture import Mixture, fit_mixture
     from jaxpmm._src.recogniser.recogniser import Recogniser
     from jaxpmm._src.recogniser.speakers import Speakers
+    from jaxpmm._src.records.timed import Mismatch, Span, Transcript
     from jaxpmm._src.report.page import write_report
-    from jaxpmm._src.runtime.config import empty_config, load_config, step, system
+    from jaxpmm._src.runtime.config import by_hours, empty_config, load_config, step, system, variant
     from jaxpmm._src.runtime.run import run
     from jaxpmm._src.runtime.sweep import sweep
     from jaxpmm._src.scoring.scoring import score
@@ -30,6 +30,7 @@ __all__ = [
     "Span",
     "Speakers",
     "Transcript",
+    "by_hours",
     "empty_config",
     "fit_hmm",
     "fit_mixture",
@@ -39,6 +40,7 @@ __all__ = [
     "step",
     "sweep",
     "system",
+    "variant",
     "write_report",
 ]
 
@@ -47,14 +49,14 @@ _HOMES = {
     "errors": ("InputError",),
     "estimators.hmm": ("HMM", "fit_hmm"),
     "estimators.mixture": ("Mixture", "fit_mixture"),
-    "runtime.config": ("empty_config", "load_config", "step", "system"),
+    "runtime.config": ("by_hours", "empty_config", "load_config", "step", "system", "variant"),
     "runtime.run": ("run",),
     "runtime.sweep": ("sweep",),
     "recogniser.recogniser": ("Recogniser",),
     "recogniser.speakers": ("Speakers",),
     "report.page": ("write_report",),
     "scoring.scoring": ("score",),
-    "data.timed": ("Mismatch", "Span", "Transcript"),
+    "records.timed": ("Mismatch", "Span", "Transcript"),
 }
 _MODULES = "adaptation discriminative features functional hmm io precision steps varying verification"
 

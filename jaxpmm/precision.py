@@ -1,12 +1,13 @@
 """Precision families, their updates, and what is needed to write a new one. See docs/families.md."""
 
-from jaxpmm._src.discriminative.ebw import ebw_stats, ebw_update, i_smooth, map_stats, needs_pseudo
+from jaxpmm._src.discriminative.ebw import ebw_stats, map_stats
+from jaxpmm._src.discriminative.smoothing import needs_pseudo
 from jaxpmm._src.gaussians.family import Cluster, Family
-from jaxpmm._src.gaussians.model import Gaussians
+from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision.block_diagonal import BlockDiagonal
 from jaxpmm._src.precision.clusters import within_covariance
-from jaxpmm._src.precision.conjugate import Superposition, line_search
+from jaxpmm._src.precision.conjugate import Superposition, conjugate_gradient, line_search
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.emllt import EMLLT
 from jaxpmm._src.precision.factored_stc import FactoredSTC
@@ -41,17 +42,17 @@ __all__ = [
     "Gaussians",
     "HybridEMLLT",
     "Info",
+    "Mixtures",
     "Stats",
     "Superposition",
     "auxiliary",
+    "conjugate_gradient",
     "covariances",
     "ebw_stats",
-    "ebw_update",
     "family_from_spec",
     "family_names",
     "family_spec",
     "hlda",
-    "i_smooth",
     "initialise",
     "lda",
     "line_search",

@@ -4,15 +4,24 @@ import pathlib
 
 import pytest
 
+from jaxpmm._src.cli import launch
+
+CACHE = pathlib.Path(__file__).parents[1] / ".pytest_cache"
 # The test processes already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the tests' time is compilation, which their processes and later runs can share.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start.
+os.environ.setdefault("NUMBA_CACHE_DIR", str(CACHE / "numba"))
+os.environ.setdefault("JAXPMM_THREADS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+for name, value in launch.xla_flags().items():
+    os.environ.setdefault(name, f"{value} --xla_cpu_parallel_codegen_split_count=1")
+gc.set_threshold(50_000, 20, 100)  # Tracing makes many objects, and by default the collector goes over them often.
 
 CORPORA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "corpora"
-OPTIMISED = ("test_backends", "test_programs")
+OPTIMISED = ("test_backends",)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -43,7 +52,6 @@ def lab(tmp_path_factory):
 @pytest.fixture
 def call(capsys, monkeypatch):
     """Runs a command in this process. Gives its output, or its errors if a `status` is expected."""
-    from jaxpmm._src.cli import launch
     from jaxpmm._src.cli.main import main
 
     monkeypatch.setattr(launch, "prepare", lambda: None)  # It would change this process for later tests.

@@ -8,16 +8,19 @@ import sys
 import filelock
 
 import jaxpmm
-from jaxpmm._src.data.corpus import load_corpus
-from jaxpmm._src.data.options import CorpusOptions
+from jaxpmm._src.corpora.corpus import load_corpus
+from jaxpmm._src.corpora.options import CorpusOptions
 from jaxpmm._src.runtime import run, stages
-from jaxpmm._src.runtime.config import plan_of
+from jaxpmm._src.runtime.plan import plan_of
 
 SMALL = {
     "front.vtln": False,
-    "front.priors": False,
-    "sat.passes.clip_tau": 0.0,
+    "search.beam": 26.0,
+    "search.lm_scale": 14.0,
     "sat.passes.min_frames": 500.0,
+    "sat.passes.beam": 24.0,
+    "mllr.passes.beam": 24.0,
+    "hlda.method": "hlda",
     "front.normalise": "mean",
     "spam.extra_dimensions": 0,
     "spam.size": 1.0,
@@ -36,7 +39,7 @@ SMALL = {
         for step in ("tri", "hlda", "sat")
         for key, value in [("iterations", 4), ("leaves", 70), ("gaussians", 160), ("max_components", 4)]
     },
-    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe", "pmpe", "fmpe_pmpe", "fmpe_pmpe_keep")},
+    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe", "fmpe_pmpe_keep")},
 }
 
 
@@ -91,7 +94,6 @@ class Laboratory:
         variables = {
             **os.environ,
             "JAX_COMPILATION_CACHE_DIR": str(self.folder / "jax"),
-            "NUMBA_CACHE_DIR": "",
             **dict(environment),
         }
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -20,8 +20,9 @@ def test_every_stage_agrees_and_is_measured(tmp_path):
     status, figures = checked(tmp_path)
     assert (status, figures["passed"], tuple(figures["stages"])) == (0, True, accelerator.STAGES)
     assert figures["device"] and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
-    for stage in figures["stages"].values():
-        assert stage["differences"]["scores"] > 0  # The sides round differently, so they are not one code run twice.
+    for name, stage in figures["stages"].items():
+        # The kernels' two forms round differently, so these are not one code run twice. A cascade uses none.
+        assert stage["differences"]["scores"] > 0 or name == "cascade"
         for own in (stage[side] for side in accelerator.SIDES):
             assert own["curve"][-1] > own["curve"][0]
             assert own["iteration_seconds"] is not None and own["process_peak_gigabytes"] > 0

@@ -137,7 +137,7 @@ def test_coefficients_at_their_maximum_have_the_inverse_of_its_curvature(dtype):
 def test_a_discriminative_update(name):
     def updated(gaussians, frames, numerator, denominator, floor, tau):
         sides = [projected(gaussians, frames, occupancy) for occupancy in (numerator, denominator)]
-        return precision.ebw_update(gaussians, *sides, floor, prior=sides[0], tau=tau)
+        return discriminative.ebw_update(gaussians, *sides, floor, prior=sides[0], tau=tau)
 
     assert_right(updated, model(name), FRAMES, OCCUPANCY, RIVALS, FLOOR, 5.0)
 

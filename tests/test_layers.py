@@ -6,17 +6,21 @@ import pathlib
 import jaxpmm
 
 LAYERS = [
-    {"errors", "arrays", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"}
+    {"errors", "arrays", "pytrees", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"}
     | {"IMPORTED", "kernel_cache", "sources", "work_folder", "writer"},
-    {"data", "features"},
+    {"records"},
+    {"sound", "texts", "features"},
+    {"language", "annotations"},
+    {"corpora", "synthetic"},
     {"gaussians"},
     {"precision", "hmm"},
     {"discriminative"},
-    {"adaptation", "varying", "subspace"},
+    {"adaptation", "varying", "splines", "cascade", "subspace"},
     {"graphs", "lattices", "scoring"},
     {"decoding"},
     {"aligning"},
     {"recogniser", "estimators"},
+    {"caching"},
     {"training"},
     {"steps"},
     {"runtime"},

@@ -5,11 +5,11 @@ import itertools
 
 import numpy as np
 
-from jaxpmm._src.data.arpa_writer import write_arpa  # noqa: F401
-from jaxpmm._src.data.types import Pronunciation
 from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm import tying
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
+from jaxpmm._src.language.arpa_writer import write_arpa  # noqa: F401
+from jaxpmm._src.records.types import Pronunciation
 
 SPELLINGS = {"A": ["a"], "AB": ["a b", "a c b"], "BEE": ["b"], "B": ["b"], "CAB": ["c a b"]}
 

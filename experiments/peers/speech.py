@@ -39,13 +39,13 @@ def features_with_kaldi() -> Work:
 
 def _problem(model: str, speech: str) -> tuple[Any, Any, list[np.ndarray], Callable[[list[list[int]]], np.ndarray]]:
     """A system, its graph, the scores of some utterances, and a function from their word indices to a WER."""
-    from jaxpmm._src.data.inputs import read_inputs
+    from jaxpmm._src.corpora.inputs import read_inputs
     from jaxpmm._src.decoding import scorer
     from jaxpmm._src.recogniser import passes
     from jaxpmm._src.recogniser.files import MODEL_FILE
     from jaxpmm._src.recogniser.formats import FORMAT
     from jaxpmm._src.recogniser.graphs import Graphs
-    from jaxpmm._src.recogniser.system import Speaker
+    from jaxpmm._src.recogniser.speaker import Speaker
     from jaxpmm._src.scoring import scoring
 
     stored = FORMAT.load(pathlib.Path(model, MODEL_FILE))
@@ -56,7 +56,7 @@ def _problem(model: str, speech: str) -> tuple[Any, Any, list[np.ndarray], Calla
         for line in path.read_text().splitlines()
     )
     score, extracted = system.scoring(), system.front.extract(utterances)[0][1]
-    scores = [scorer.all_scores(score(passes.rows_of(system, frames, Speaker()))) for frames, _ in extracted]
+    scores = [scorer.all_scores(score(passes.rows_of(system, frames, Speaker()))) for frames, *_ in extracted]
 
     def wer(found: list[list[int]]) -> np.ndarray:
         hypotheses = {u.id: [system.dictionary.words[w] for w in words] for u, words in zip(utterances, found)}
@@ -69,7 +69,7 @@ def _options(system: Any, wide: bool) -> Any:
     import dataclasses
 
     return dataclasses.replace(
-        system.search, lattice_beam=0.0, **({"beam": 22.0, "max_active": 400_000} if wide else {})
+        system.search.options, lattice_beam=0.0, **({"beam": 22.0, "max_active": 400_000} if wide else {})
     )
 
 

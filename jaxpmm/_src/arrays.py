@@ -1,8 +1,7 @@
 """Array types and small helpers that every layer uses."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,6 @@ from jaxpmm._src.errors import InputError
 
 # A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
 Array = Any
-
-_T = TypeVar("_T")
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def pytree(cls: type[_T]) -> type[_T]:
-    """Makes a frozen dataclass that JAX can trace. Fields with `metadata=STATIC` are not traced."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
-
-
-STATIC = {"static": True}
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -50,6 +38,11 @@ def bucket(size: int, least: int = 1) -> int:
     """Rounds up to 2^k or 1.5 * 2^k, so that padded shapes are few and little is wasted."""
     power = 1 << max(max(size, least) - 1, 0).bit_length()
     return power * 3 // 4 if power >= 4 and power * 3 // 4 >= max(size, least) else power
+
+
+def power_of_two(size: int, least: int) -> int:
+    """Like `bucket`, with fewer shapes and more waste."""
+    return max(least, 1 << (int(size) - 1).bit_length())
 
 
 def padded(array: np.ndarray, shape: int | tuple[int, ...], fill: float = 0) -> np.ndarray:

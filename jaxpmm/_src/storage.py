@@ -90,12 +90,15 @@ class Format:
       version: Files of a later version are refused.
       records: The dataclasses and named tuples that may be stored, by their lasting names. A field
         added later needs a default, which older files then get.
+      migrations: For each earlier version, the functions that make today's values from the fields of its records, by
+        name. The one for None gets each dictionary.
       others: For any other type, by name: its class, and functions to and from storable data.
     """
 
     version: int
-    records: Mapping[str, type]
+    records: Mapping[Any, Callable[..., Any]]
     others: Mapping[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]]
+    migrations: Mapping[int, Mapping[Any, Callable[..., Any]]] = dataclasses.field(default_factory=dict)
 
     def _flatten(self, root: Any, to_name: bool = False) -> tuple[str, dict[str, np.ndarray]]:
         names, arrays = {kind: name for name, kind in self.records.items()}, dict[str, np.ndarray]()
@@ -141,7 +144,7 @@ class Format:
         fields = {
             key: self._restore(item, arrays) for key, item in node["fields" if "record" in node else "dict"].items()
         }
-        return self.records[node["record"]](**fields) if "record" in node else fields
+        return (self.records[node["record"]] if "record" in node else self.records.get(None, dict))(**fields)
 
     def digest(self, *values: Any) -> str:
         """A short name for the contents of `values`, which may hold any dataclass.
@@ -178,7 +181,8 @@ class Format:
                 )
             if checksum != metadata["crc32"]:
                 raise ValueError("its checksum does not match")
-            return self._restore(json.loads(metadata["structure"]), arrays)
+            records = {**self.records, **self.migrations.get(int(metadata["jaxpmm"]), {})}
+            return dataclasses.replace(self, records=records)._restore(json.loads(metadata["structure"]), arrays)
         except InputError:
             raise
         except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -69,8 +69,8 @@ def test_diagonal_stand_ins(structured):
         chex.assert_trees_all_close(found, coefficients, rtol=1e-4)
 
 
-def test_numpy_frames_stay_on_the_host():
-    moved = cmllr.apply_transform(np.array([[2.0, 0, 1], [1, 1, 0]]), np.array([[1, 2]], np.float32))
+def test_any_number_of_frames_is_transformed_into_numpy():
+    moved = cmllr.transformed(np.array([[2.0, 0, 1], [1, 1, 0]]), np.array([[1, 2]], np.float32))
     assert isinstance(moved, np.ndarray) and moved.dtype == np.float32 and moved.tolist() == [[3, 3]]
 
 

@@ -66,7 +66,7 @@ def test_silence_alone_or_three_frames_give_finite_transforms(synthetic):
 
 def likelihood(synthetic, data, **options):
     (found,) = stack.adapt(synthetic.mixtures, TREE, [data], AdaptOptions(**options))
-    return pair_kernels.score(transforms.adapted_model(synthetic.mixtures, TREE, found), *data).mean()
+    return pair_kernels.pair_scoring(transforms.adapted_model(synthetic.mixtures, TREE, found))(*data).mean()
 
 
 def test_each_stacked_step_raises_the_likelihood(synthetic):

@@ -13,8 +13,6 @@ import soundfile
 from praatio import textgrid as praatio
 from talk import RATE, Talk
 
-pytestmark = pytest.mark.xdist_group("lab")
-
 
 @pytest.fixture(scope="module")
 def talk(lab):

@@ -16,11 +16,9 @@ from talk import RATE, Talk
 from toys import write_arpa
 
 import jaxpmm
-from jaxpmm._src.data import pronouncing
-from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.language import pronouncing
+from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.recogniser.formats import FORMAT
-
-pytestmark = pytest.mark.xdist_group("lab")
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,6 @@ import pytest
 
 import jaxpmm
 
-pytestmark = pytest.mark.xdist_group("lab")
-
 
 def shifted(source, target):
     """A copy in which each recording has the next one's transcript."""

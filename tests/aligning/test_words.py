@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxpmm._src.data import guessing, ngram, tokens
-from jaxpmm._src.data.pronouncing import Pronouncer, learn
-from jaxpmm._src.data.spelling import Speller
-from jaxpmm._src.data.types import Pronunciation
 from jaxpmm._src.graphs.dictionary import Dictionary
+from jaxpmm._src.language import guessing, ngram
+from jaxpmm._src.language.pronouncing import Pronouncer, learn
+from jaxpmm._src.records.types import Pronunciation
+from jaxpmm._src.texts import tokens
+from jaxpmm._src.texts.spelling import Speller
 
 
 def lexicon_of(entries):

@@ -7,8 +7,6 @@ import pytest
 
 from jaxpmm._src.recogniser import hearing, passes
 
-pytestmark = pytest.mark.xdist_group("lab")
-
 
 @pytest.fixture(scope="module")
 def model(lab):

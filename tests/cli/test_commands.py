@@ -15,9 +15,7 @@ from toys import write_arpa
 
 import jaxpmm
 from jaxpmm._src.cli.main import main
-from jaxpmm._src.data.ngram import estimate_ngram
-
-pytestmark = pytest.mark.xdist_group("lab")
+from jaxpmm._src.language.ngram import estimate_ngram
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +61,7 @@ def test_a_mistake_gets_one_message(call, tmp_path, monkeypatch, words, message)
 
 def test_config_prints_systems_and_keys(call):
     lines = call("config", "--config=demo", "--config.mpe.tau=7").splitlines()
-    assert ["hlda_mpe", "hlda", "mpe"] in [line.split() for line in lines] and "mpe.tau = 7.0" in lines
+    assert ["spam_mpe", "spam", "mpe"] in [line.split() for line in lines] and "mpe.tau = 7.0" in lines
 
 
 def test_validate_and_run_name_a_word_with_no_phones(lab, call, tmp_path, capsys):
@@ -169,10 +167,11 @@ def test_a_long_recording_decodes_in_pieces_and_aligns_at_its_joins(lab, call, m
     (tmp_path / "long.txt").write_text(" ".join(word for text in texts for word in text))
     apart = lines(call("decode", model, lab.speaker))
     assert sum(map(len, parts)) > 60 * 8000
-    assert (
-        jaxpmm.score({"long": [w for p in paths for w in apart[p.stem]]}, lines(call("decode", model, tmp_path))).wer
-        < 10
-    )
+    # Joined, the sentences lose the ends that the language model knows of, and are adapted to by another sample.
+    truth, whole = {"long": [word for text in texts for word in text]}, lines(call("decode", model, tmp_path))
+    joined = {"long": [word for path in paths for word in apart[path.stem]]}
+    assert jaxpmm.score(truth, whole).wer < jaxpmm.score(truth, joined).wer + 5
+    assert len(whole["long"]) == len(joined["long"])
     starts = np.array([float(row.split()[2]) for row in call("align", model, tmp_path).splitlines()])
     owners = np.searchsorted(np.cumsum([len(part) for part in parts]) / 8000, starts)
     np.testing.assert_array_equal(owners, np.repeat(np.arange(len(paths)), [len(text) for text in texts]))

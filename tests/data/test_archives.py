@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from toys import write_with_kaldi
 
-from jaxpmm._src.data import archives, limits
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora import archives
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.records import limits
+from jaxpmm._src.records.types import Utterance
 
 MATRICES = dict(zip("ab", np.random.default_rng(0).uniform(-1, 1, (2, 20, 4)).astype(np.float32)))
 

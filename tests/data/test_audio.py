@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxpmm._src.data import audio, limits
-from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.records import limits
+from jaxpmm._src.records.types import Utterance
+from jaxpmm._src.sound import audio
 
 
 def tone(rate=16000, seconds=1.0):

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxpmm._src.data import archives, digits, generated
-from jaxpmm._src.data.audio import read_audio
-from jaxpmm._src.data.corpus import CorpusOptions, check_corpus, load_corpus
+from jaxpmm._src.corpora import archives
+from jaxpmm._src.corpora.corpus import CorpusOptions, check_corpus, load_corpus
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.sound.audio import read_audio
+from jaxpmm._src.synthetic import digits, generated
 
 NOISE = np.random.default_rng(0).uniform(-0.1, 0.1, 4000)
 
@@ -35,7 +36,7 @@ def speakers(utterances):
 
 
 def test_the_package_does_not_import_jax():
-    code = "import sys, jaxpmm._src.data.corpus; sys.exit('jax' in sys.modules)"
+    code = "import sys, jaxpmm._src.corpora.corpus; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

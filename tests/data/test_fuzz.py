@@ -11,10 +11,13 @@ import pytest
 import soundfile
 from toys import write_with_kaldi
 
-from jaxpmm._src.data import archives, arpa, audio, lexicon, transcripts
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora import archives
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import arpa, lexicon
+from jaxpmm._src.records.types import Utterance
+from jaxpmm._src.sound import audio
+from jaxpmm._src.texts import transcripts
 
 ROUNDS = int(os.environ.get("JAXPMM_FUZZ_ROUNDS", 200))
 MATRIX = np.arange(40, dtype=np.float32).reshape(10, 4)

@@ -3,7 +3,7 @@
 import pytest
 from praatio import textgrid as praat
 
-from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError
 
 

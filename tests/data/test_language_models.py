@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from toys import write_arpa
 
-from jaxpmm._src.data import arpa_lines, limits, ngram, text
-from jaxpmm._src.data.arpa import read_arpa
-from jaxpmm._src.data.ngram import estimate_ngram, uniform_loop
-from jaxpmm._src.data.problems import Problems
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import arpa_lines, ngram
+from jaxpmm._src.language.arpa import read_arpa
+from jaxpmm._src.language.ngram import estimate_ngram, uniform_loop
+from jaxpmm._src.records import limits
+from jaxpmm._src.records.problems import Problems
+from jaxpmm._src.texts import text
 
 ARPA = r"""Made by a toolkit; the data start at \data\
 \data\

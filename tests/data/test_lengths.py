@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxpmm._src.data import audio, containers
-from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.records.types import Utterance
+from jaxpmm._src.sound import audio, containers
 
 RATE = 16000
 TIMES = np.arange(6 * RATE) / RATE

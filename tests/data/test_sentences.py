@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxpmm._src.data import guessing, readings, sentences, tokens
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.problems import Problems
-from jaxpmm._src.data.spelling import Speller
-from jaxpmm._src.data.types import Pronunciation
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import guessing
+from jaxpmm._src.records.problems import Problems
+from jaxpmm._src.records.types import Pronunciation
+from jaxpmm._src.texts import readings, sentences, tokens
+from jaxpmm._src.texts.spelling import Speller
 
 
 def read(tmp_path, text, name="a.txt"):

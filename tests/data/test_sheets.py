@@ -2,10 +2,10 @@
 
 import pytest
 
-from jaxpmm._src.data.conditioning import read_conditioning
-from jaxpmm._src.data.lexicon import read_lexicon
-from jaxpmm._src.data.transcripts import read_speakers, read_transcripts
+from jaxpmm._src.corpora.conditioning import read_conditioning
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language.lexicon import read_lexicon
+from jaxpmm._src.texts.transcripts import read_speakers, read_transcripts
 
 
 @pytest.fixture

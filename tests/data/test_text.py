@@ -7,13 +7,16 @@ import unicodedata
 import pytest
 from praatio import textgrid as praat
 
-from jaxpmm._src.data import arpa, limits, spelling, text, textgrid
-from jaxpmm._src.data.lexicon import letter_lexicon, read_lexicon
-from jaxpmm._src.data.problems import Problems
-from jaxpmm._src.data.sentences import read_sentence
-from jaxpmm._src.data.transcripts import read_transcripts
-from jaxpmm._src.data.types import Pronunciation
+from jaxpmm._src.annotations import textgrid
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import arpa
+from jaxpmm._src.language.lexicon import letter_lexicon, read_lexicon
+from jaxpmm._src.records import limits
+from jaxpmm._src.records.problems import Problems
+from jaxpmm._src.records.types import Pronunciation
+from jaxpmm._src.texts import spelling, text
+from jaxpmm._src.texts.sentences import read_sentence
+from jaxpmm._src.texts.transcripts import read_transcripts
 
 WORDS = {"u1": ("café", "noir"), "u2": ()}
 ARPA = "\\data\\\nngram 1=3\n\n\\1-grams:\n-99 <s> -0.5\n-0.3 </s>\n-0.3 café\n\\end\\\n"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import unittest.mock
 
 import kaldi_decoder
 import numpy as np
@@ -10,7 +11,6 @@ import scipy.ndimage
 import toys
 
 from experiments.peers import kaldi_graph as peer
-from jaxpmm._src.data.ngram import estimate_ngram
 from jaxpmm._src.decoding.baum_welch import forward_backward
 from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
 from jaxpmm._src.decoding.scorer import given_scores
@@ -19,6 +19,7 @@ from jaxpmm._src.graphs import grammar
 from jaxpmm._src.graphs.decoding_graph import decoding_graph
 from jaxpmm._src.graphs.transcript_graph import transcript_graph
 from jaxpmm._src.hmm.tree import KINDS
+from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.lattices import paths
 
 SENTENCES = [s.split() for s in ["A AB", "CAB B A", "BEE BEE AB", "A", "AB CAB", "B A AB"]]
@@ -159,8 +160,9 @@ def test_a_cap_on_active_states_still_gives_a_whole_path():
     assert totals[1] < totals[0]
 
 
-def best_total(decoder, scores, **options):
-    lattice = decoder.decode(given_scores(scores), dataclasses.replace(WIDE, **options))
+def best_total(decoder, scores, look_ahead=0.0, **options):
+    with unittest.mock.patch("jaxpmm._src.decoding.decoder._LOOK_AHEAD", look_ahead):
+        lattice = decoder.decode(given_scores(scores), dataclasses.replace(WIDE, **options))
     return WIDE.scales.of(lattice)[paths.best_path(lattice, WIDE.scales)].sum()
 
 

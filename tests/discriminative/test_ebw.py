@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 
 from jaxpmm._src.discriminative import ebw
+from jaxpmm._src.discriminative.smoothing import least_constant
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
@@ -16,6 +17,7 @@ from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.full import Full
 from jaxpmm._src.precision.spam import SPAM
+from jaxpmm._src.precision.statistics import auxiliary, moments
 from jaxpmm._src.precision.stc import STC
 
 FLOOR = 1e-4 * np.eye(3)
@@ -47,6 +49,11 @@ def project(model, stats, transform=None):
     return Stats(stats.count, stats.first, model.family.traces(jax.numpy.asarray(model.basis[0]), stats.second), pseudo)
 
 
+@jax.jit
+def least(model, stats, transform=None):
+    return least_constant(model, stats, moments(model, stats, transform), transform)
+
+
 def smoothed_covariances(model, stats, constants):
     means, count = model.means, stats.count + constants
     own = np.linalg.inv(np.asarray(model.precisions(), float)) + means[:, :, None] * means[:, None]
@@ -65,21 +72,21 @@ def smoothed_covariances(model, stats, constants):
 )
 def test_the_least_constant_is_tight(family, form, rows):
     model, stats = gaussians(family), NUMERATOR - DENOMINATOR
-    least = np.asarray(ebw.least_smoothing_constant(model, stats if form == "full" else project(model, stats)), float)
+    constant = np.asarray(least(model, stats if form == "full" else project(model, stats)), float)
     for factor, sign in ((0.999, -1), (1.001, 1)):
-        new = smoothed_covariances(model, stats, factor * least)
+        new = smoothed_covariances(model, stats, factor * constant)
         variances = np.linalg.eigvalsh(new) if rows is None else np.einsum("ij,mjk,ik->mi", rows, new, rows)
         assert (np.sign(variances.min(1)) == sign).all()
 
 
 def test_the_pseudo_constant_covers_its_rows_and_is_below_the_exact_one():
     model, stats = gaussians(SPAM()), NUMERATOR - DENOMINATOR
-    least = np.asarray(ebw.least_smoothing_constant(model, project(model, stats, ROWS), ROWS), float)
-    assert (least <= ebw.least_smoothing_constant(model, stats)).all()
-    variances = np.einsum("ij,mjk,ik->mi", ROWS, smoothed_covariances(model, stats, least), ROWS)
+    constant = np.asarray(least(model, project(model, stats, ROWS), ROWS), float)
+    assert (constant <= least(model, stats)).all()
+    variances = np.einsum("ij,mjk,ik->mi", ROWS, smoothed_covariances(model, stats, constant), ROWS)
     np.testing.assert_allclose(variances.min(1), 0, atol=1e-3)
     with pytest.raises(InputError, match="pseudo"):
-        ebw.least_smoothing_constant(model, project(model, stats))
+        least(model, project(model, stats))
 
 
 def test_a_large_constant_follows_the_criterions_gradient():
@@ -90,7 +97,7 @@ def test_a_large_constant_follows_the_criterions_gradient():
 
         def criterion(means, coefficients):
             changed = dataclasses.replace(model, means=means, coefficients=coefficients)
-            return update.auxiliary(changed, NUMERATOR - DENOMINATOR).sum()
+            return auxiliary(changed, NUMERATOR - DENOMINATOR).sum()
 
         by_means, by_coefficients = jax.jit(jax.grad(criterion, (0, 1)))(model.means, model.coefficients)
         precisions = np.asarray(model.precisions())
@@ -113,7 +120,7 @@ def test_a_large_weight_returns_the_prior(kind):
         wanted = ebw.ebw_update(model, ml, denominator, FLOOR, prior=ml, tau=50.0)[0]
     else:
         wanted = dataclasses.replace(model, means=model.means + 1, coefficients=2 * model.coefficients)
-        prior = update.moments(wanted, numerator)
+        prior = moments(wanted, numerator)
     found = ebw.ebw_update(model, numerator, denominator, FLOOR, prior=prior, tau=1e8)[0]
     chex.assert_trees_all_close(found, wanted, rtol=1e-3, atol=1e-4)
 
@@ -130,7 +137,7 @@ def test_a_basis_update_raises_the_criterion():
     model, difference = gaussians(STC()), NUMERATOR - DENOMINATOR
     new = ebw.ebw_update(model, NUMERATOR, DENOMINATOR, FLOOR, basis=True)[0]
     assert np.abs(new.basis - model.basis).max() > 0.01
-    assert update.auxiliary(new, difference).sum() > update.auxiliary(model, difference).sum()
+    assert auxiliary(new, difference).sum() > auxiliary(model, difference).sum()
 
 
 def test_map_interpolates_means_and_weights():

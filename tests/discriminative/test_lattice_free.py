@@ -4,7 +4,6 @@ import itertools
 
 import jax
 import numpy as np
-import pytest
 import scipy.sparse
 import scipy.special
 
@@ -25,16 +24,16 @@ def path_scores(scores):
     return graph[:, None] + scores[PATHS, np.arange(T)].sum(1)
 
 
-@pytest.mark.parametrize("side", ["host", "jax"])
-def test_the_denominator_sums_every_path_and_its_gradient_is_their_occupancy(side):
+def denominator(scores):
+    totals, pull = jax.vjp(lambda x: lattice_free.denominator(BIGRAM, x), scores)
+    return totals, pull(np.ones(B, "f"))[0]
+
+
+def test_the_denominator_sums_every_path_and_its_gradient_is_their_occupancy():
     scores = np.random.default_rng(0).normal(-40, 2, (S, T, B)).astype("f")
     each = path_scores(scores)
     occupancies = np.einsum("pb,pts->stb", scipy.special.softmax(each, 0), np.eye(S)[PATHS])
-    if side == "host":
-        totals, found = lattice_free.to_occupancies(BIGRAM, scores), scores
-    else:
-        totals, pull = jax.vjp(lambda x: lattice_free.denominator(BIGRAM, x), scores)
-        (found,) = pull(np.ones(B, "f"))
+    totals, found = denominator(scores)
     np.testing.assert_allclose(totals, scipy.special.logsumexp(each, 0), rtol=1e-5)
     np.testing.assert_allclose(found, occupancies, atol=1e-4)
 
@@ -50,5 +49,6 @@ def test_the_numerator_counts_each_path_through_the_allowed_states_once():
 
 def test_scores_far_apart_leave_occupancies_that_sum_to_one():
     scores = np.random.default_rng(2).normal(0, 300, (S, 200, B)).astype("f")
-    assert np.isfinite(lattice_free.to_occupancies(BIGRAM, scores)).all()
-    np.testing.assert_allclose(scores.sum(0), 1, atol=1e-5)
+    totals, occupancies = denominator(scores)
+    assert np.isfinite(totals).all()
+    np.testing.assert_allclose(occupancies.sum(0), 1, atol=1e-5)

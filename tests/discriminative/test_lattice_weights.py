@@ -7,15 +7,9 @@ import scipy.special
 from synthetic_lattices import incidence, random_lattice
 
 from jaxpmm._src.discriminative import lattice_weights
-from jaxpmm._src.lattices import host_criteria, paths
-from jaxpmm.discriminative import Competitors, Criterion
+from jaxpmm._src.lattices import paths
 
 LATTICES = [random_lattice(seed, nodes=4 + seed, extra=3 * seed) for seed in range(4)]
-
-
-def on_host(lattice, scores, accuracies):
-    arcs = lattice.source, lattice.target, lattice.word
-    return host_criteria.arc_weights(Criterion("mpe"), Competitors(*arcs, scores, accuracies, 0.0, lattice.word))
 
 
 def padded(lattice, size=20):
@@ -56,8 +50,7 @@ def test_recursion_autodiff_host_and_enumeration_agree():
         mean = p @ taken @ accuracies
         expected = scipy.special.logsumexp(taken @ scores), p @ taken, (p * (taken @ accuracies - mean)) @ taken, mean
         posteriors, total = paths.arc_posteriors(lattice, scores)
-        host = on_host(lattice, scores, accuracies)
-        chex.assert_trees_all_close((total, posteriors, host.arcs, host.objective), expected, atol=1e-10)
+        chex.assert_trees_all_close((total, posteriors), expected[:2], atol=1e-10)
         ours = found[0][i], found[1][i, :size], found[2][i, :size], found[3][i]
         chex.assert_trees_all_close(ours, expected, atol=1e-10)
         assert not found[1][i, size:].any() and not found[2][i, size:].any()
@@ -68,9 +61,10 @@ def test_float32_holds_with_the_scores_of_a_long_utterance():
     source, target, scores, accuracies = padded(lattice, 512)
     scores -= 5 * (lattice.times[target] - lattice.times[source])
     weights, mean = jax.jit(lattice_weights.mpe_weights)(source, target, scores, accuracies)
-    host = on_host(lattice, scores[:499], accuracies[:499])
+    with jax.enable_x64(True):
+        exact = jax.device_get(jax.jit(by_autodiff)(source, target, scores, accuracies))[2:]
     assert weights.dtype == np.float32
-    chex.assert_trees_all_close((weights[:499], mean), (host.arcs, host.objective), atol=5e-3)
+    chex.assert_trees_all_close((weights, mean), exact, atol=5e-3)
 
 
 def test_it_lowers_for_tpu():

@@ -9,9 +9,7 @@ import pytest
 from laboratory import SMALL
 
 import jaxpmm
-from experiments.examples import from_arrays
-
-pytestmark = pytest.mark.xdist_group("examples")
+from experiments.examples import by_hand, from_arrays
 
 EXAMPLES = pathlib.Path(from_arrays.__file__).parent
 
@@ -62,6 +60,19 @@ def test_a_new_step_runs_again_only_when_its_code_changes(lab, tmp_path, caplog)
     again, more = trained("counts, options.share", "counts, options.share / 5")
     assert again == ["prune"] and more >= 0.95
     assert "prune runs again, since this code has changed: prune" in caplog.text
+
+
+def test_one_update_by_hand_raises_the_criterion_and_its_model_decodes(lab, tmp_path):
+    text = pathlib.Path(by_hand.__file__).read_text()
+    assert len(text.splitlines()) < 60 and not re.search(r"\._[a-z]", text)
+    lab.run(tmp_path, "spam")
+    (tmp_path / "cache").symlink_to(lab.cache)
+    before, after = by_hand.main(lab.config(), tmp_path)
+    old, new = (jaxpmm.Recogniser(tmp_path / name) for name in ("spam", "by_hand"))
+    assert (
+        before + 0.002 < after < 1 and (old.model.mixtures.gaussians.means != new.model.mixtures.gaussians.means).any()
+    )
+    assert all(transcript.words for transcript in new.decode(lab.speaker))
 
 
 def test_each_method_of_the_worked_example_raises_the_criterion():

@@ -7,9 +7,10 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from jaxpmm._src import backend
 from jaxpmm._src.decoding import dense
 from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
-from jaxpmm._src.gaussians import direct, host_scores, host_sums, linear, observe, pairs
+from jaxpmm._src.gaussians import direct, host_sums, linear, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
@@ -67,7 +68,9 @@ def test_every_scorer_equals_scipy(mixtures, joint):
     np.testing.assert_allclose(
         dense.DenseModel(model).of_states(FRAMES, np.array([2, 1])), expected.T[:0:-1], atol=2e-4
     )
-    np.testing.assert_allclose(pairs.score(model, FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
+    for side in ("host", "jax"):
+        with backend.using(side):
+            np.testing.assert_allclose(pairs.pair_scoring(model)(FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(score_pairs(HostModel(model)(FRAMES), PAIRS), expected[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), expected, atol=2e-4)
 
@@ -117,7 +120,7 @@ def test_the_hosts_sums_and_scores_equal_scipy(d, monkeypatch):
         sums, fit = pairs.accumulate(form, rows, own, what)
         np.testing.assert_allclose(sums, gamma.T @ np.asarray((what or form.expand)(rows, 0))[own.frames], atol=5e-3)
         np.testing.assert_allclose(fit, scipy.special.logsumexp(joint, 1) @ weights, rtol=1e-4)
-        score = host_scores.PairModel(form, observe.form_of(form.expand, rows.shape[1]))
+        score = pairs.pair_scoring(form)
         for order in (np.arange(4001), np.argsort(own.states), np.arange(0)):
             np.testing.assert_allclose(
                 score(rows, own.where(order)), scipy.special.logsumexp(joint[order], 1), atol=2e-4

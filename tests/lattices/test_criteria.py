@@ -8,7 +8,7 @@ from synthetic_lattices import LABELS, all_paths, incidence, phones_of, random_l
 
 from jaxpmm import discriminative
 from jaxpmm._src import errors
-from jaxpmm._src.lattices import accuracy, host_criteria, paths
+from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm.discriminative import Competitors, Criterion
 
 seeds = pytest.mark.parametrize("seed", range(5))
@@ -43,8 +43,8 @@ def test_accuracies_follow_their_definitions(seed, unit):
     assert own == (sum(z[0] > 0 for z in truth) if timed else 42)
 
 
-in_jax = jax.jit(discriminative.arc_weights, static_argnums=0)
-both = pytest.mark.parametrize("arc_weights", [host_criteria.arc_weights, in_jax], ids=["host", "jax"])
+arc_weights = jax.jit(discriminative.arc_weights, static_argnums=0)
+rival = jax.jit(jax.value_and_grad(discriminative.best_rival, 2))
 
 
 @pytest.fixture(autouse=True)
@@ -64,10 +64,9 @@ def path_scores(lattice, accuracies, boost):
     return incidence(lattice) @ (0.4 * lattice.acoustic.astype(float) + 0.5 * lattice.graph - boost * accuracies)
 
 
-@both
 @pytest.mark.parametrize(("seed", "boost"), [(0, 0), (1, 0.1), (2, 0.1)])
 @pytest.mark.parametrize("name", ["mpe", "mwe", "smbr", "mmi", "mce"])
-def test_weights_equal_enumeration(arc_weights, seed, name, boost):
+def test_weights_equal_enumeration(seed, name, boost):
     lattice = random_lattice(seed)
     reference = paths.path_lattice(lattice, all_paths(lattice)[seed])
     criterion = Criterion(name, 0.4, lm_weight=0.5, boost=boost, mce_slope=0.1)
@@ -99,14 +98,12 @@ def test_the_rival_of_every_word_sequence(seed):
     for words in {(), (*words_of(lattice, ranked[0]), 1), *(words_of(lattice, path) for path in ranked)}:
         expected = next(path for path in ranked if words_of(lattice, path) != words)
         arcs, said = (lattice.source, lattice.target), np.array(words, np.int32)
-        score = jax.jit(discriminative.best_rival)(*arcs, scores, lattice.word, np.pad(said, (0, 8 - len(said))))
+        score, slope = rival(*arcs, scores, lattice.word, np.pad(said, (0, 8 - len(said))))
         assert score == pytest.approx(scores[expected].sum())
-        found = host_criteria.arc_weights(Criterion("mce"), Competitors(*arcs, lattice.word, scores, scores, 0.0, said))
-        assert np.flatnonzero(found.arcs).tolist() == expected
+        assert np.flatnonzero(slope).tolist() == expected
 
 
-@both
-def test_mce_without_a_rival_has_no_weights(arc_weights):
+def test_mce_without_a_rival_has_no_weights():
     lattice, reference = sentences((0.5, [1, 0, 2]), (0.5, [0, 1, 2])), sentences((1, [1, 2, 0]))
     criterion = Criterion("mce", 0.1)
     arcs, own, objective = arc_weights(criterion, competitors(criterion, lattice, np.zeros(6), reference))

@@ -8,6 +8,7 @@ import scipy.special
 from synthetic_lattices import LABELS, NUM_STATES, build, phones_of, random_lattice, segments_of
 
 from jaxpmm._src.lattices import rescore
+from jaxpmm._src.lattices.pair_index import lattice_pairs
 
 
 def alignments(lattice, arc, soft):
@@ -51,7 +52,7 @@ def test_scores_and_occupancies_equal_enumeration(lattice, soft):
                     occupancies[state, start:end] += weight * posterior
                     used[state, start:end] = True
 
-    index = rescore.lattice_pairs(lattice, LABELS, soft=soft)
+    index = lattice_pairs(lattice, LABELS, soft=soft)
     np.testing.assert_array_equal([index.pairs.states, index.pairs.frames], np.nonzero(used))
     rescored = rescore.rescore_acoustic(lattice, LABELS, index, scores[used], loops)
     np.testing.assert_allclose(rescored.acoustic, acoustic, rtol=2e-7)

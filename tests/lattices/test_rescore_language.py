@@ -7,8 +7,8 @@ import pytest
 from synthetic_lattices import all_paths, assert_well_formed, contents, random_lattice, sentences, words_of
 
 from jaxpmm._src import errors
-from jaxpmm._src.data.types import NGram
 from jaxpmm._src.lattices.rescore_language import LanguageRescorer
+from jaxpmm._src.records.types import NGram
 
 VOCABULARY = ("<eps>", "a", "b", "c", "garbage")
 

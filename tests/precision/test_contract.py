@@ -5,10 +5,11 @@ import json
 import chex
 import jax
 import numpy as np
+import optax
 import pytest
 import scipy.stats
 
-from jaxpmm import precision
+from jaxpmm import discriminative, precision
 from jaxpmm._src.gaussians import linear, splitting
 from jaxpmm._src.gaussians.model import Mixtures
 
@@ -147,6 +148,34 @@ def test_vmap_agrees_with_plain_calls(model, data, shifted):
         np.testing.assert_allclose(mapped.means[i], plain.means, atol=1e-5)
 
 
+@jax.jit
+@jax.value_and_grad
+def loss(mixtures, frames):
+    return -linear.state_scores(linear.component_scores(linear.linearise(mixtures), frames), mixtures.states, 8).mean()
+
+
+def test_a_model_is_differentiated_and_optimised_as_it_is(model, data):
+    mixtures = Mixtures(model, np.zeros(24, "f"), data.states, 8)
+    assert all(np.issubdtype(leaf.dtype, np.floating) for leaf in jax.tree.leaves(mixtures))
+    value, slope = loss(mixtures, data.frames[:, 0])
+    chex.assert_trees_all_equal_shapes(slope, mixtures)
+    moved = optax.apply_updates(mixtures, optax.tree.scale(-1e-3 / optax.tree.norm(slope), slope))
+    assert loss(moved, data.frames[:, 0])[0] < value and (moved.states == data.states).all()
+
+
+def test_new_values_are_not_traced_again(model, data, shifted):
+    chex.clear_trace_counter()
+    score = jax.jit(chex.assert_max_traces(lambda own: linear.natural_parameters(own), n=1))
+    updated = precision.update(model, projected(model, shifted), data.floor)[0]
+    chex.assert_shape([score(model), score(updated)], (24, 1 + 4 + model.coefficients.shape[1]))
+
+
+def test_indices_that_jit_computes_keep_their_place_from_call_to_call(model):
+    take = jax.jit(lambda own, index: own.take(index))
+    for index in np.array([[0, 3], [3, 0], [3, 4]]):
+        np.testing.assert_array_equal(take(model, index).groups, model.groups[index])
+
+
 def test_splitting_stays_in_the_family(model, data):
     mixtures = Mixtures(model, np.where(np.arange(24) % 3, -np.inf, 0), data.states, 8)
     grown = splitting.split(mixtures, np.ones(24), np.full(8, 3), 0)
@@ -156,6 +185,6 @@ def test_splitting_stays_in_the_family(model, data):
 
 def test_training_lowers_for_accelerators(model, data):
     def train(stats):
-        return precision.ebw_update(data.start(model.family, stats), stats, stats, data.floor, basis=True)
+        return discriminative.ebw_update(data.start(model.family, stats), stats, stats, data.floor, basis=True)
 
     assert jax.export.export(jax.jit(train), platforms=["tpu", "cuda"])(data.stats).platforms == ("tpu", "cuda")

@@ -6,19 +6,22 @@ import pathlib
 import pickle
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
 import jaxpmm
 from jaxpmm._src import storage
+from jaxpmm._src.caching import workspace
 from jaxpmm._src.graphs.graph import ARC
+from jaxpmm._src.recogniser.combination import branches_of
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.runtime import workspace
+from jaxpmm._src.recogniser.migration import FROM_1
 from jaxpmm._src.runtime.stages import Stage
 from jaxpmm._src.scoring.scoring import score_files
 
-# A model and a work folder of format 1, from synthetic speech. Never replace them: add a folder for a new format.
+# Models and a work folder of format 1, from synthetic speech. Never replace them: add a folder for a new format.
 STORED = pathlib.Path(__file__).parent / "stored" / "1"
 
 
@@ -31,6 +34,30 @@ def test_a_model_of_format_1_decodes_as_it_did(folder):
     speakers = jaxpmm.Speakers.load(folder / "speakers.safetensors")
     (transcript,) = jaxpmm.Recogniser(folder).decode(folder / "synthetic.wav", speakers=speakers)
     assert transcript.text == (folder / "synthetic.hyp").read_text().strip()
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        ("varying", "Projection Adaptive Trajectory VaryingWeights Adaptation"),
+        ("cascade", "Projection Adaptation CascadeScorer Subspace"),
+        ("joined", "Projection Genders Projection Splines"),
+    ],
+)
+def test_every_method_of_format_1_opens_with_its_speakers_and_decodes_as_it_did(folder, name, parts):
+    model, expected = FORMAT.load(folder / name / MODEL_FILE), json.loads((folder / name / "expected.json").read_text())
+    branches = branches_of(model["model"])
+    assert [
+        type(x).__name__ for own in branches for x in (*own.transforms, *own.acoustics.refinements)
+    ] == parts.split()
+    assert sum(own.num_parameters for own in branches) == expected["parameters"]
+    assert all(np.issubdtype(leaf.dtype, np.floating) for leaf in jax.tree.leaves(model["model"]))
+    speakers = jaxpmm.Speakers.load(folder / name / "speakers.safetensors")
+    FORMAT.save(folder / "again" / MODEL_FILE, model)
+    for place, known in ((name, speakers), ("again", None)):
+        (found,) = jaxpmm.Recogniser(folder / place).decode(folder / "synthetic.wav", speakers=known)
+        assert [[word.text, round(word.start, 2)] for word in found.words] == [row[:2] for row in expected["words"]]
+        np.testing.assert_allclose([x.confidence for x in found.words], [x[2] for x in expected["words"]], atol=0.01)
 
 
 def test_a_work_folder_of_format_1_opens_whole(folder):
@@ -65,6 +92,8 @@ def test_saved_speakers_keep_their_key_when_a_record_gains_a_field():
 
 def test_records_keep_the_fields_of_format_1_and_new_ones_have_defaults():
     for name, old in json.loads((STORED / "records.json").read_text()).items():
+        if name in FROM_1 or name == "sparse_posteriors":  # Those are migrated, and these were never kept.
+            continue
         kind = FORMAT.records[name]
         if dataclasses.is_dataclass(kind):
             optional = {
@@ -97,7 +126,7 @@ def test_arrays_of_every_kind_come_back_from_a_file(tmp_path):
 
 def test_a_newer_format_is_refused(folder):
     dataclasses.replace(FORMAT, version=FORMAT.version + 1).save(folder / MODEL_FILE, {})
-    with pytest.raises(jaxpmm.InputError, match=rf"{MODEL_FILE}: has format 2.*upgrade"):
+    with pytest.raises(jaxpmm.InputError, match=rf"{MODEL_FILE}: has format 3.*upgrade"):
         jaxpmm.Recogniser(folder)
 
 

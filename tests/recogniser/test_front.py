@@ -4,7 +4,7 @@ import numpy as np
 import scipy.stats
 import soundfile
 
-from jaxpmm._src.data.inputs import read_inputs
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.context import splice
 from jaxpmm._src.recogniser import batches, vtln
@@ -20,7 +20,7 @@ def test_a_projection_never_splices_across_utterances():
     parts = [
         splice(x, 2) @ projection.matrix[:4].T + projection.bias[:4] for x in np.split(frames, lengths.cumsum()[:-1])
     ]
-    np.testing.assert_allclose(projection(frames, lengths), np.concatenate(parts), atol=1e-4)
+    np.testing.assert_allclose(projection.apply(frames, lengths), np.concatenate(parts), atol=1e-4)
 
 
 def test_the_remainder_completes_a_density_of_the_input():
@@ -31,12 +31,12 @@ def test_the_remainder_completes_a_density_of_the_input():
     expected = scipy.stats.multivariate_normal(cov=np.linalg.inv(projection.matrix.T @ projection.matrix)).logpdf(
         frames
     )
-    found = scipy.stats.norm.logpdf(projection(frames)).sum() + projection.remainder(frames)
+    found = scipy.stats.norm.logpdf(projection.apply(frames)).sum() + projection.remainder(frames)
     np.testing.assert_allclose(found, expected.sum(), rtol=1e-4)
 
 
 def test_the_warp_follows_a_change_of_speed(lab, tmp_path):
-    front, speakers = FrontEnd(FeatureOptions(), FrontOptions(), 8000), sorted((lab.root / "train").iterdir())
+    front, speakers = FrontEnd(FeatureOptions(), FrontOptions(vtln=True), 8000), sorted((lab.root / "train").iterdir())
     warper = vtln.train_warper([front.warped(read_inputs([speaker])) for speaker in speakers])
     warps = np.array(
         [[warper.choose(front.warped(read_inputs([s]), speed)) for speed in (0.94, 1.06)] for s in speakers]

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxpmm._src.data.audio import read_audio
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.recogniser import voices
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
+from jaxpmm._src.records.types import Utterance
+from jaxpmm._src.sound.audio import read_audio
 
 FRONT = FrontEnd(FeatureOptions(), FrontOptions(), 16000)
 

@@ -3,13 +3,10 @@
 import pathlib
 import shutil
 
-import pytest
 from laboratory import SMALL
 
 import jaxpmm
-from jaxpmm._src.runtime.config import plan_of
-
-pytestmark = pytest.mark.xdist_group("examples")
+from jaxpmm._src.runtime.plan import plan_of
 
 FIRST = pathlib.Path(__file__).parent / "1"
 

@@ -6,7 +6,7 @@ import pytest
 from praatio import textgrid
 
 from jaxpmm._src import errors, writer
-from jaxpmm._src.data.timed import Span, Transcript
+from jaxpmm._src.records.timed import Span, Transcript
 from jaxpmm._src.report import transcripts
 
 WORDS = (Span('"hi",', 1.0, 1.25, np.float32(0.9)), Span("<script>é", 1.5, 2.0))

@@ -3,7 +3,7 @@ import pathlib
 import pytest
 
 import jaxpmm
-from jaxpmm._src.runtime.config import plan_of
+from jaxpmm._src.runtime.plan import plan_of
 from jaxpmm._src.runtime.sweep import points_of
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -42,12 +42,71 @@ SYSTEMS = {
 )
 def test_named_configs_have_their_systems(name, systems):
     plan = plan_of(jaxpmm.load_config(name))
-    assert systems | set(plan.schedule) <= set(plan.lineage(list(plan.systems)))
+    assert systems <= set(plan.lineage([*systems, *plan.schedule, *plan.systems]))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/study_*.py")), ids=lambda path: path.stem)
+def chain(name, config="custom", **settings):
+    plan = plan_of(jaxpmm.load_config(config, settings.pop("overrides", {})), **settings)
+    return {step.name: step.options for own in plan.lineage([name]) for step in plan.systems[own][1]}
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("hlda_pmm_mpe", "hlda hlda_pmm mpe"),
+        ("spam_sat_mpe", "hlda spam sat_refit mpe"),
+        ("spam_mpe_sat", "hlda spam mpe sat_keep"),
+        ("fmpe_sat_spam_mpe", "hlda fmpe sat spam mpe"),
+        ("single_mpe_fmpe_pmpe", "hlda single mpe direct_fmpe_pmpe"),
+        ("plp_wide_sat_mllr_mpe", "plp wide sat mllr mpe"),
+        ("tri_mmi", "mmi"),
+    ],
+)
+def test_a_name_is_its_chain_of_steps(name, steps):
+    assert list(chain(name)) == ["mono", "tri", "homophones", *steps.split()]
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("mpe_spam", "spam would undo or invalidate its discriminative training"),
+        ("spam_stc", "stc would undo or invalidate its precision family"),
+        ("pmpe_sat", "sat would undo or invalidate pMPE"),
+        ("hlda_sat_wide", "wide would undo or invalidate SAT's transforms"),
+        ("hlda_cascade_fmpe", "fmpe would undo or invalidate the cascade"),
+        ("hlda_map_mpe", "mpe would undo or invalidate the genders' models"),
+        ("pmpe_map", "join the genders' models with pMPE"),
+        ("hlda_lattice_free", 'kind "cascade" before'),
+        ("hlda_mpee", "no system 'hlda_mpee'.*these steps by _: .*cascade, "),
+    ],
+)
+def test_a_chain_that_makes_no_sense_gets_the_reason(name, reason):
+    with pytest.raises(jaxpmm.InputError, match=reason):
+        chain(name)
+
+
+def test_a_setting_reaches_every_variant_that_does_not_have_its_own():
+    found = chain("wide_mpe", overrides={"hlda.leaves": "99", "mpe.tau": "7", "mpe.iterations": "9"})
+    assert (found["wide"].leaves, found["quick_mpe"].tau, found["quick_mpe"].iterations) == (99, 7, 4)
+    beam = {"sat_refit.passes.beam": "5"}
+    assert chain("spam_mpe_sat", overrides=beam)["sat_keep"].passes.beam == 5
+    assert chain("hlda_sat", overrides=beam)["sat"].passes.beam == 12
+
+
+def test_a_rule_follows_the_hours_until_it_is_overridden():
+    assert [chain("hlda_mpe", hours=x)["mpe"].e for x in (1, 4, 56**0.5, 14, 100)] == [6, 6, 4.5, 3, 3]
+    assert chain("schedule", hours=7.0)["fmpe_pmpe_keep"].iterations == 2
+    assert chain("hlda_mpe", hours=14.0, overrides={"mpe.e": "5"})["mpe"].e == 5
+
+
+def test_the_benchmarks_have_the_recipe_that_users_get():
+    mine, *benchmarks = (jaxpmm.load_config(name).to_dict() for name in ("custom", "librispeech", "librispeech14"))
+    assert mine["schedule"] == ("best",) and all(own | {"corpus": mine["corpus"]} == mine for own in benchmarks)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/studies/[!_]*.py")), ids=lambda path: path.stem)
 def test_every_point_of_a_study_is_a_valid_config(path):
-    for point in points_of(jaxpmm.load_config(path.stem)):
+    for point in points_of(jaxpmm.load_config(f"study_{path.stem}")):
         plan = plan_of(jaxpmm.load_config(str(path), point))
         assert set(plan.schedule) <= set(plan.lineage(plan.schedule))
 

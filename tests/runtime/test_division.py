@@ -13,12 +13,11 @@ from jaxpmm._src.adaptation.speakers import estimate_cmllr, gather_cmllr
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.spam import SPAM
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser import batches
 from jaxpmm._src.steps import sat
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment, chunks, ml, sharding
-
-pytestmark = pytest.mark.xdist_group("lab")
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -72,7 +71,7 @@ def test_a_speaker_in_several_chunks_gets_the_transform_of_all_their_frames(lab,
 
 def test_an_update_in_three_threads_is_the_whole_one(lab, tmp_path, monkeypatch):
     stats = ml.statistics(*lab.resumed("hlda", tmp_path), full=True)[0].take(np.arange(50))
-    floor = update.variance_floor(stats)
+    floor = variance_floor(stats)
     start = update.initialise(SPAM(order=14, iterations=1), stats, floor)
     monkeypatch.setattr(threads, "count", lambda: 3)
     divided = sharding.by_component(update.update, start, {"stats": stats}, False, floor=floor)
@@ -83,5 +82,5 @@ def test_an_update_in_three_threads_is_the_whole_one(lab, tmp_path, monkeypatch)
 def test_a_narrow_search_narrows_the_passes_that_adapt(lab):
     own = jaxpmm.Recogniser(lab.model("hlda_sat"))._system.adaptive.passes
     system = jaxpmm.Recogniser(lab.model("hlda_sat"), beam=own.beam + 1, max_active=9)._system
-    assert (system.search.beam, system.search.max_active) == (own.beam + 1, 9)
+    assert (system.search.options.beam, system.search.options.max_active) == (own.beam + 1, 9)
     assert (system.adaptive.passes.beam, system.adaptive.passes.max_active) == (own.beam, 9)

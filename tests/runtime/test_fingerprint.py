@@ -11,11 +11,14 @@ import pytest
 
 import jaxpmm
 from jaxpmm._src import sources
+from jaxpmm._src.caching import fingerprint
 from jaxpmm._src.recogniser import files
-from jaxpmm._src.runtime import extraction, fingerprint, run
-from jaxpmm._src.runtime.config import plan_of
+from jaxpmm._src.runtime import run
+from jaxpmm._src.runtime.plan import plan_of
+from jaxpmm._src.training import extraction
 
-STEPS = {step.name: step for _, steps in plan_of(jaxpmm.load_config("demo")).systems.values() for step in steps}
+SYSTEMS = plan_of(jaxpmm.load_config("demo")).systems
+STEPS = {name: SYSTEMS[name][1][-1] for name in ["mono", "hlda", "stc", "emllt", "spam", "sat", "mpe", "mmi", "fmpe"]}
 PROGRAM = """import dataclasses, functools, jax, numpy as np, optax
 LIST, ARRAY, TABLE, UNUSED = [1, 2], np.arange(2000.0), {"a": [1]}, 0
 OPTIMISER = optax.sgd(0.1)
@@ -51,7 +54,7 @@ def named(text):
         ("steps.discriminative", "mpe", "mono hlda fmpe"),
         ("decoding.beam", "mono mpe", ""),
         ("features.spectrum", "mono", ""),
-        ("runtime.evaluation", "mpe", ""),
+        ("runtime.decodes", "mpe", ""),
     ],
 )
 def test_a_step_is_named_by_what_it_imports(module, reaching, others):
@@ -62,11 +65,11 @@ def test_a_step_is_named_by_what_it_imports(module, reaching, others):
 
 def test_features_do_not_depend_on_the_training_methods():
     found = fingerprint.of(extraction.extract)
-    assert "data.audio" in found and not any(name.startswith(("precision", "discriminative")) for name in found)
+    assert "sound.audio" in found and not any(name.startswith(("precision", "discriminative")) for name in found)
 
 
 def test_the_names_are_the_same_in_another_process():
-    program = f"from jaxpmm._src.runtime import fingerprint\n{PROGRAM}\nprint(fingerprint.of(step))"
+    program = f"from jaxpmm._src.caching import fingerprint\n{PROGRAM}\nprint(fingerprint.of(step))"
     outputs = [
         subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": seed})
         for seed in "12"

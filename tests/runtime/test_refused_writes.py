@@ -8,10 +8,10 @@ import pytest
 
 import jaxpmm
 from jaxpmm import io
-from jaxpmm._src.data import generated
 from jaxpmm._src.report import tensorboard
+from jaxpmm._src.synthetic import generated
 from jaxpmm._src.training.chunks import Chunk
-from jaxpmm._src.training.shelves import ArrayShelf
+from jaxpmm._src.training.stores import ArrayStore
 from jaxpmm._src.writer import Writer
 
 FRAMES = np.zeros((500, 13), np.float32)
@@ -20,7 +20,7 @@ WRITERS = {
     "text": lambda folder: Writer().write(folder / "a.txt", "a" * 9000),
     "ark": lambda folder: io.write_ark(folder / "a.ark", {"a": FRAMES}),
     "htk": lambda folder: io.write_htk(folder / "a.htk", FRAMES),
-    "scratch": lambda folder: ArrayShelf(folder).__setitem__(Chunk(0, ()), FRAMES),
+    "scratch": lambda folder: ArrayStore(folder).__setitem__(Chunk(0, ()), FRAMES),
     "generated": lambda folder: generated.materialise(folder, "toy", 0, (), lambda: [RECORDING]),
     "curves": lambda folder: tensorboard.write_curves(folder, "tri", {"a": range(1000)}),
 }

@@ -10,11 +10,9 @@ import numpy as np
 import pytest
 
 import jaxpmm
+from jaxpmm._src.caching import workspace
 from jaxpmm._src.decoding.decoder import Decoder
-from jaxpmm._src.runtime import workspace
 from jaxpmm._src.runtime.run import Experiment
-
-pytestmark = pytest.mark.xdist_group("lab")
 
 
 @pytest.fixture
@@ -138,13 +136,13 @@ def test_systems_of_one_tree_rescore_its_lattices_and_others_search(lab, tmp_pat
     assert not any("rescored" in searched[name]["sets"]["dev"] for name in names)
     for name in names:
         own, full = (results[name]["sets"]["dev"] for results in (rescored, searched))
-        assert own["errors"] == pytest.approx(full["errors"], rel=0 if name in ("tri", "hlda") else 0.15)
+        assert own["errors"] == pytest.approx(full["errors"], abs=0 if name in ("tri", "hlda") else 3)
         assert own["log_likelihood"] == pytest.approx(full["log_likelihood"], abs=0.05)
     assert rescored["spam"]["sets"]["dev"]["density"] == searched["hlda"]["sets"]["dev"]["density"]
 
 
 def test_rescoring_needs_a_known_system(lab, tmp_path):
-    with pytest.raises(jaxpmm.InputError, match=r"config\.rescore names the system 'hdla'.*hlda"):
+    with pytest.raises(jaxpmm.InputError, match=r"no system 'hdla'.*hlda"):
         lab.run(tmp_path, "mono", config=lab.config({"rescore": "hdla"}))
 
 

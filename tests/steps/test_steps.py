@@ -10,14 +10,14 @@ from toys import write_arpa
 
 import jaxpmm
 from jaxpmm import step, system
-from jaxpmm._src.data.ngram import estimate_ngram
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import Decoder
+from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.runtime import evaluation
-from jaxpmm._src.runtime.config import plan_of
-from jaxpmm._src.steps import discriminative
-
-pytestmark = pytest.mark.xdist_group("lab")
+from jaxpmm._src.runtime.plan import plan_of
+from jaxpmm._src.steps import discriminative, selection
+from jaxpmm._src.varying.weights import VaryingWeights
+from jaxpmm.varying import Splines, Trajectory
 
 TREE = {"iterations": 4, "leaves": 70, "gaussians": 160, "max_components": 4}
 
@@ -34,7 +34,7 @@ class Outcome:
     """A system's results, beside its parent's. Its folder, copied elsewhere, must decode to the stored words."""
 
     def __init__(self, lab, workdir, name, config):
-        parent = config.systems[name].parent
+        parent = plan_of(config).systems[name][0]
         results = lab.run(workdir, parent, name, config=config)
         self.own, self.parent = results[name], results[parent]
         self.model = FORMAT.load(workdir / name / "model.safetensors")["model"]
@@ -89,7 +89,7 @@ def test_lda_of_third_deltas_tells_states_apart_better_than_as_many_statics(afte
 def test_retraining_moves_the_same_gaussians_to_a_front_end_that_removes_the_speakers(after):
     features, front = (
         {"kind": "plp", "num_ceps": 7, "pitch": True},
-        {"vtln": True, "normalise": "gaussianise", "priors": True},
+        {"vtln": True, "normalise": "gaussianise"},
     )
     outcome = after("tri", step("retrain", features=features, front=front))
     assert outcome.model.dimension == 30 and outcome.model.front.warper and outcome.ratio("gaussians") == 1
@@ -106,7 +106,8 @@ def test_retraining_keeps_what_it_is_not_told_to_change(after):
 @pytest.mark.parametrize(("wers", "kept"), [([5, 6, 7], 0), ([5, 5, 5], 1), ([5, 6, 4], 2), ([5, 4, 4], 1)])
 def test_a_step_keeps_its_parent_if_dev_prefers_it(lab, tmp_path, monkeypatch, wers, kept):
     (parent, data), judged = lab.resumed("hlda", tmp_path), []
-    monkeypatch.setattr(evaluation, "rescoring_judge", lambda *_: lambda x: judged.append(x) or wers[len(judged) - 1])
+    data = data.replace(dev="unread")
+    monkeypatch.setattr(selection, "rescored_wer", lambda _, x: judged.append(x) or wers[len(judged) - 1])
     found, report = discriminative.discriminative(parent, data, plan_of(lab.config()).systems["hlda_mpe"][1][0].options)
     assert found is judged[kept] and judged[0] is parent and report.curves["kept_update"] == [kept]
 
@@ -132,7 +133,7 @@ def test_a_matched_family_has_its_parents_parameters_in_fewer_gaussians(after):
     ("parent", "options"),
     [
         ("hlda", {"criterion": "mmi", "boost": 0.1}),
-        ("hlda", {"criterion": "smbr", "prior": "mmi", "soft": True, "lattices": {"order": 2, "folds": 2}}),
+        ("hlda", {"criterion": "smbr", "prior": "mmi", "soft": True, "folds": 2, "lattices": {"order": 2}}),
         ("hlda", {"criterion": "mwe", "prior": "fixed", "statistics": "full"}),
         ("hlda_mpe", {"paced": True, "lattices": {"fresh": True}}),
     ],
@@ -143,7 +144,7 @@ def test_each_update_raises_its_criterion(after, parent, options):
 
 def test_varying_weights_raise_the_likelihood_and_then_the_criterion(after):
     outcome = after("hlda", step("weights"), step("discriminative", iterations=1, select_on_dev=False))
-    assert outcome.rises("log_likelihood") and outcome.rises() and outcome.model.weights.log_ratios.any()
+    assert outcome.rises("log_likelihood") and outcome.rises() and outcome.model.part(VaryingWeights).log_ratios.any()
 
 
 def test_stacked_transforms_fit_new_speakers_and_save_errors(after):
@@ -206,13 +207,30 @@ def test_sat_and_interleaved_fmpe_keep_what_mpe_learnt(lab, tmp_path, kind, opti
 
 def test_interleaved_fmpe_and_pmpe_raise_the_criterion_before_mpe_does(lab, tmp_path):
     outcome = Outcome(lab, tmp_path, "single_fmpe_pmpe_mpe", lab.config({"sets": ("test",)}))
-    assert outcome.rises("fmpe_pmpe/criterion") and outcome.rises() and outcome.model.trajectory.scale.any()
+    assert (np.diff(outcome.parent["criterion"]) > 0).all() and outcome.rises()
+    assert outcome.model.part(Trajectory).scale.any()
+
+
+def test_fmpe_stays_beneath_sat_and_spam_and_may_stand_above_them_too(lab, tmp_path):
+    name = "fmpe_sat_spam_mpe_fmpe"
+    outcome = Outcome(lab, tmp_path, name, lab.config({"sets": ("test",), "fmpe.select_on_dev": False}))
+    first = jaxpmm.Recogniser(tmp_path / "fmpe").model
+    assert [type(own).__name__ for own in outcome.model.transforms[1:]] == ["Trajectory", "Adaptive", "Trajectory"]
+    chex.assert_trees_all_equal(outcome.model.transforms[1], first.transforms[1])
+    assert first.transforms[1].shift.any() and outcome.model.mixtures.gaussians.family.order == 14 and outcome.rises()
+    unadapted = lab.run(tmp_path, "hlda", config=lab.config({"sets": ("test",)}))["hlda"]
+    assert outcome.own["sets"]["test"]["errors"] < unadapted["sets"]["test"]["errors"]
+
+
+def test_a_step_keeps_the_parts_that_it_does_not_replace(after):
+    outcome = after("hlda_mllr", step("consensus"), step("discriminative", iterations=1, select_on_dev=False))
+    assert len(outcome.model.acoustics.refinements) == 1 and outcome.model.search.consensus
 
 
 def test_mixing_up_keeps_the_trajectory_and_fits_its_rows_better(after, lab, tmp_path):
     before = FORMAT.load(lab.model("single_fmpe_pmpe_mpe") / "model.safetensors")["model"]
     outcome = after("single_fmpe_pmpe_mpe", step("mix_up", gaussians=160, max_components=4, iterations=3))
-    chex.assert_trees_all_equal(outcome.model.trajectory, before.trajectory)
+    chex.assert_trees_all_equal(outcome.model.part(Trajectory), before.part(Trajectory))
     assert outcome.ratio("gaussians") > 2 and outcome.rises("log_likelihood")
 
 
@@ -255,7 +273,7 @@ def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab
     recogniser.adapt(lab.speaker).save(tmp_path / "speakers")
     saved = jaxpmm.Speakers.load(tmp_path / "speakers")
     ((_, speaker),) = saved._known.values()
-    assert not np.array_equal(speaker.cascade.entry, outcome.model.stream.cascade.entry)
+    assert not np.array_equal(speaker.cascade.entry, outcome.model.part(CascadeScorer).cascade.entry)
     assert recogniser.decode(lab.speaker, speakers=saved) == recogniser.decode(lab.speaker)
 
 
@@ -266,9 +284,7 @@ def test_a_step_that_needs_a_cascade_says_so(lab, tmp_path, section):
 
 
 def test_a_clip_is_adapted_to_by_the_basis_and_voices_are_told_apart(after, lab, tmp_path):
-    outcome = after(
-        "hlda", step("sat", passes={"clip_tau": 1000.0, "min_frames": 30.0}, transform_iterations=(), **TREE)
-    )
+    outcome = after("hlda", step("sat", transform_iterations=(), **TREE))
     recogniser, clip = jaxpmm.Recogniser(tmp_path / "variant"), min(lab.speaker.glob("*.wav"))
     assert recogniser.adapt(clip)._known[lab.speaker.name][1].transform is not None and outcome.saved > 0.1
     (flat := tmp_path / "flat").mkdir()
@@ -308,7 +324,8 @@ def test_splines(lab, tmp_path, source):
     config = extended(lab, "vphmm", "mono", [ml, mce] if source == "snr" else [ml], overrides)
     if source == "snr":
         outcome = Outcome(lab, tmp_path, "vphmm", config)
-        assert outcome.rises() and outcome.model.splines.offsets.any() and np.ptp(outcome.model.splines.scales) > 0
+        splines = outcome.model.part(Splines)
+        assert outcome.rises() and splines.offsets.any() and np.ptp(splines.scales) > 0
         return
     lab.run(tmp_path, "vphmm", config=config)
     recogniser, stored = (

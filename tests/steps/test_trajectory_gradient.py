@@ -1,28 +1,24 @@
 """The step of fMPE and pMPE follows the criterion that it logs: finite differences through the recipe's own passes."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
 from jaxpmm._src.steps import time_varying
 from jaxpmm._src.training import lattice_pass, ml
-from jaxpmm._src.training.rows import frames_of
-
-pytestmark = pytest.mark.xdist_group("lab")
+from jaxpmm._src.training.rows import rows_of
 
 
 # The complete gradient holds the components' posteriors fixed, so it is exact for one Gaussian a state.
 @pytest.mark.parametrize(("parent", "complete"), [("hlda", False), ("single", True)])
 def test_the_gradient_is_that_of_the_logged_criterion(lab, tmp_path, parent, complete):
     system, data = lab.resumed(parent, tmp_path)
-    options = time_varying.TrajectoryTrainingOptions(scale=True, held_out=2, negligible=0.0, centroids=8)
+    options = time_varying.TrajectoryTrainingOptions(scale=True, folds=2, negligible=0.0, centroids=8)
     start, floor = time_varying._start(system, data, options), ml.model_floor(system, data, 1e-3)
     lattices = lattice_pass.lattices_for(system, data, options)
-    inputs = data.map(lambda chunk: (frames_of(system, data, chunk), None), "frames")
+    inputs = rows_of(system, data)
 
     def weighed(**projections):
-        moved = system.replace(trajectory=dataclasses.replace(start, **projections))
+        moved = system.then(start.replace(**projections))
         moved = time_varying._static_update(moved, data, floor, False) if complete else moved
         return moved, lattice_pass.weigh(moved, data, lattices)
 

@@ -16,6 +16,7 @@ from jaxpmm._src.varying import centroids, gradient, scaled, trajectory
 
 DIMENSION, FRAMES = 3, 240
 OFFSETS = np.array([0, 4, 4, 100, FRAMES])
+LENGTHS = np.diff(OFFSETS)
 STATES = np.array([0, 0, 1, 1, 1], np.int32)
 LIVE = np.array([True, True, True, True, False])
 FLOOR = 1e-3 * np.eye(DIMENSION, dtype=np.float32)
@@ -89,9 +90,9 @@ def random_trajectory(mixtures, scale=True, count=3, size=0.02, **options):
 
 def dense_features(path, frames):
     """Each frame's own features, [T, C, W], and the matrices [X, T, T] that average them over the contexts."""
-    selected, made = trajectory.posteriors_of(path, frames), path.centroids
+    made, (shares, h) = path.centroids, jax.jit(trajectory.features)(path, frames)
     posteriors = np.zeros((len(frames), len(made.means)))
-    np.add.at(posteriors, (np.arange(len(frames))[:, None], selected.indices), selected.values)
+    np.add.at(posteriors, (np.arange(len(frames))[:, None], np.asarray(h.centroids)), np.asarray(shares))
     features = posteriors[..., None]
     if path.options.offset_features:
         offsets = (frames[:, None] - made.means) * np.sqrt(made.precisions)
@@ -108,7 +109,8 @@ def dense_features(path, frames):
 
 def dense_rows(path, frames, projections):
     """y and z from the whole of h."""
-    features, averages = dense_features(path, frames)
+    with jax.ensure_compile_time_eval():
+        features, averages = dense_features(path, frames)
     expanded = np.einsum("xts,scw->tcwx", averages, features).reshape(len(frames), -1)
     shift, scale = (
         expanded @ projections[n].reshape(-1, DIMENSION) if n in projections else 0 * frames for n in ("shift", "scale")
@@ -145,6 +147,8 @@ def static_update(mixtures, sums, floor, approximate=False, min_count=None):
 
 def direct_gradient(path, mixtures, frames, offsets, rows, signed):
     model = scaled.varying_model(mixtures, path.scaled)
-    return gradient.projection_gradient(
-        path, model, frames, offsets, [gradient.Term(signed, model.parameters)], gradient.Known(None, rows)
-    )
+    return gradient_of(path, model, frames, np.diff(offsets), rows, [gradient.Term(signed, model.parameters)])
+
+
+def gradient_of(path, model, frames, lengths, rows, terms):
+    return gradient.projection_gradient(path, frames, lengths, rows, gradient.row_gradient(model, rows, terms))

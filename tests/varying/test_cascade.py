@@ -9,14 +9,14 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from jaxpmm._src.cascade import cascade
+from jaxpmm._src.cascade.cascade import Cascade, Layer
+from jaxpmm._src.cascade.cascade_ascent import Ascent, Speech, adapted, disturbed, likeliest, windows
+from jaxpmm._src.cascade.cascade_criterion import Batch, criterion
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.scorer import all_scores, given_scores, with_stream
 from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.gaussians.blocks import Pairs
-from jaxpmm._src.varying import cascade
-from jaxpmm._src.varying.cascade import Cascade, Layer
-from jaxpmm._src.varying.cascade_ascent import Ascent, Speech, adapted, disturbed, likeliest, windows
-from jaxpmm._src.varying.cascade_criterion import Batch, criterion
-from jaxpmm._src.varying.stream import Stream
 
 RNG = np.random.default_rng(0)
 d, D, G, K, m, e, S = 2, 5, 3, 4, 2, 3, 6
@@ -53,7 +53,7 @@ def densities(frames, t):
 @pytest.mark.parametrize("length", [1, 7, 800])
 def test_a_stream_interpolates_its_log_densities_with_the_first_scores(length):
     frames, first, centre, spread = normal(length, d), normal(length, S), normal(d), np.exp(normal(d))
-    stream = Stream(MODEL, centre, spread, 0.7, 1.5)
+    stream = CascadeScorer(MODEL, centre, spread, 0.7, 1.5)
     found = all_scores(with_stream(stream.parameters, 0.3)(given_scores(first), stream.features(frames)))
     assert found.shape == first.shape
     for t in {t for t in (0, 1, 2, 382, 383, 384, 385, 495, 496, 768, length - 1) if t < length}:
@@ -75,7 +75,7 @@ def test_against_a_unigram_the_criterion_is_the_log_posterior_of_the_aligned_sta
 def test_a_disturbed_window_is_the_blend_that_its_shares_say_but_for_one_blank_run():
     frames, states = normal(50, 27, d), RNG.integers(S, size=(50, 9, 1))
     states[7, 3] = -1
-    stream = Stream(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.ones(S)))
+    stream = CascadeScorer(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.ones(S)))
     batch = disturbed(stream, frames, states, Ascent(distortion=0.0, mixing=0.4, mask=5, dropout=0.25), RNG)
     own, second = batch.states.swapaxes(1, 2)
     other = np.array([next(i for i in range(50) if (own[i] == row).all()) for row in second])
@@ -106,7 +106,7 @@ def test_a_frame_keeps_its_likeliest_state_and_the_rivals_that_have_a_chance():
 def test_adapting_moves_only_the_layers_and_makes_the_speakers_states_likelier():
     states = np.repeat(RNG.integers(S, size=300), 9)
     frames = 3 * normal(S, d)[states] + normal(len(states), d)
-    stream = Stream(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.bincount(states)))
+    stream = CascadeScorer(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.bincount(states)))
     own = adapted(stream, frames, Pairs.aligned(states), Ascent(epochs=12.0, batch=8, learning_rate=0.02))
     chex.assert_trees_all_equal((own.exit, own.means), (MODEL.exit, MODEL.means))
     streams = stream, dataclasses.replace(stream, cascade=own)

@@ -10,10 +10,12 @@ import pytest
 from varying.synthetic import (
     FLOOR,
     FRAMES,
+    LENGTHS,
     LIVE,
     OFFSETS,
     dense_rows,
     direct_gradient,
+    gradient_of,
     log_densities,
     newton,
     occupancies,
@@ -30,7 +32,7 @@ from jaxpmm._src.varying import gradient, scaled, trajectory
 
 def two_pass(path, mixtures, frames, reference, signed, floor=FLOOR, approximate=False, iterations=12, min_count=None):
     """Trains the static parameters, then returns them and the complete gradient."""
-    rows = trajectory.vary(path, frames, OFFSETS)
+    rows = path.apply(frames, LENGTHS)
     for iteration in range(iterations + 1):
         model = scaled.varying_model(mixtures, path.scaled, True)
         sums, _ = pairs.accumulate(model, rows, reference)
@@ -39,7 +41,7 @@ def two_pass(path, mixtures, frames, reference, signed, floor=FLOOR, approximate
     signed_sums, _ = pairs.accumulate(model, rows, signed)
     cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, floor, approximate, min_count)
     terms = [gradient.Term(signed, model.parameters), gradient.Term(reference, cotangent)]
-    return mixtures, gradient.projection_gradient(path, model, frames, OFFSETS, terms, gradient.Known(None, rows))
+    return mixtures, gradient_of(path, model, frames, LENGTHS, rows, terms)
 
 
 def by_autodiff(path, mixtures, frames, reference, signed, floor=FLOOR, approximate=False, min_count=0):
@@ -106,7 +108,7 @@ def test_the_direct_gradient_equals_autodiff_with_floored_scales_and_adds_over_c
     monkeypatch.setattr(gradient, "_BUDGET", 1000)
     mixtures, frames, _, signed = system()
     path = random_trajectory(mixtures, scale_floor=0.9)
-    rows = trajectory.vary(path, frames, OFFSETS)
+    rows = path.apply(frames, LENGTHS)
     assert (rows[:, 3:] == np.float32(0.9)).any()
 
     def chunk(offsets):
@@ -119,7 +121,7 @@ def test_the_direct_gradient_equals_autodiff_with_floored_scales_and_adds_over_c
     assert_same(result.total, by_autodiff(path, mixtures, frames, None, signed))
     chex.assert_trees_all_close(result, chunk(OFFSETS), rtol=1e-4, atol=1e-2)
     assert result.frames == FRAMES
-    assert result.count.sum() == pytest.approx(trajectory.posteriors_of(path, frames).values.sum())
+    assert result.count.sum() == pytest.approx(trajectory.features(path, frames)[0].sum())
 
 
 @pytest.mark.parametrize("iterations", [0, 12])
@@ -135,7 +137,7 @@ def test_a_common_scale_has_no_gradient_when_the_update_shrinks_correlations():
     mixtures, frames, reference, signed = system("symmetric")
     frames = frames + 0.7 * np.roll(frames, 1, 1)  # For there to be correlations.
     path = random_trajectory(mixtures, count=1, offset_features=False, context_expansion=False, isotropic=True)
-    rows = trajectory.vary(path, frames, OFFSETS)
+    rows = path.apply(frames, LENGTHS)
     for _ in range(30):
         model = scaled.varying_model(mixtures, True, isotropic=True)
         sums, signed_sums = (pairs.accumulate(model, rows, own)[0] for own in (reference, signed))
@@ -145,7 +147,7 @@ def test_a_common_scale_has_no_gradient_when_the_update_shrinks_correlations():
     def share(smoothing):
         cotangent = gradient.statistics_cotangent(mixtures, sums, signed_sums, FLOOR, diagonal_smoothing=smoothing)
         terms = [gradient.Term(signed, model.parameters), gradient.Term(reference, cotangent)]
-        result = gradient.projection_gradient(path, model, frames, OFFSETS, terms, gradient.Known(None, rows))
+        result = gradient_of(path, model, frames, LENGTHS, rows, terms)
         return abs((result.total["scale"] / result.magnitude["scale"]).item())
 
     assert share(200.0) < 0.02 * share(0.0)

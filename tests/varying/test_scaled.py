@@ -7,20 +7,29 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from varying.synthetic import FLOOR, LIVE, OFFSETS, log_densities, occupancies, random_trajectory, static_update, system
+from varying.synthetic import (
+    FLOOR,
+    LENGTHS,
+    LIVE,
+    log_densities,
+    occupancies,
+    random_trajectory,
+    static_update,
+    system,
+)
 
 from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import linear, pairs
-from jaxpmm._src.precision import update
-from jaxpmm._src.varying import scaled, trajectory
+from jaxpmm._src.precision.statistics import auxiliary
+from jaxpmm._src.varying import scaled
 
 FAMILIES = ["diagonal", "symmetric"]
 
 
 def varied(name):
     mixtures, frames, reference, signed = system(name)
-    return mixtures, trajectory.vary(random_trajectory(mixtures), frames, OFFSETS), reference, signed
+    return mixtures, random_trajectory(mixtures).apply(frames, LENGTHS), reference, signed
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -61,7 +70,7 @@ def test_equivalent_statistics_have_the_same_gradient(name):
         return jax.jit(jax.grad(of))({"means": gaussians.means, "coefficients": gaussians.coefficients})
 
     expected = gradient(lambda now: weights * log_densities(shifted, scale, now.means, now.precisions()))
-    chex.assert_trees_all_close(gradient(lambda now: update.auxiliary(now, stats)), expected, rtol=1e-3, atol=2e-3)
+    chex.assert_trees_all_close(gradient(lambda now: auxiliary(now, stats)), expected, rtol=1e-3, atol=2e-3)
     np.testing.assert_allclose(stats.count, weights.sum(0), atol=1e-4)
 
 

@@ -16,10 +16,10 @@ from jaxpmm._src.gaussians import linear
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.precision.diagonal import Diagonal
-from jaxpmm._src.varying import spline_scores, spline_steps
-from jaxpmm._src.varying.spline_sharing import share_splines
-from jaxpmm._src.varying.spline_update import update_splines
-from jaxpmm._src.varying.splines import basis, curves, initialise_splines
+from jaxpmm._src.splines import spline_scores, spline_steps
+from jaxpmm._src.splines.spline_sharing import share_splines
+from jaxpmm._src.splines.spline_update import update_splines
+from jaxpmm._src.splines.splines import basis, curves, initialise_splines
 
 STATES = np.array([1, 0, 1, 2, 0], np.int32)
 WEIGHTS = np.array([0.3, 1, 0.7, 1, 0])  # The last slot is spare.

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
-from varying.synthetic import FRAMES, OFFSETS, direct_gradient, random_trajectory, system
+from varying.synthetic import FRAMES, LENGTHS, OFFSETS, direct_gradient, random_trajectory, system
 
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import pairs
 from jaxpmm._src.gaussians.blocks import Pairs
-from jaxpmm._src.varying import scaled, trajectory
+from jaxpmm._src.varying import scaled
 from jaxpmm._src.varying.gradient import Gradient
 from jaxpmm._src.varying.step import StepOptions, make_optimiser, step
 
@@ -19,8 +19,8 @@ ACOUSTIC_SCALE = 0.1
 def mutual_information(path):
     """The frame-level MMI criterion per frame, and its direct gradient less the acoustic scale."""
     mixtures, frames, reference, everything = system()
-    rows = trajectory.vary(path, frames, OFFSETS)
-    scores = pairs.score(scaled.varying_model(mixtures, True, True), rows, everything).reshape(FRAMES, 2)
+    rows = path.apply(frames, LENGTHS)
+    scores = pairs.pair_scoring(scaled.varying_model(mixtures, True, True))(rows, everything).reshape(FRAMES, 2)
     log_posteriors, truth = np.asarray(jax.nn.log_softmax(ACOUSTIC_SCALE * scores)), np.eye(2)[reference.states]
     signed = Pairs(everything.frames, everything.states, (truth - np.exp(log_posteriors)).ravel().astype(np.float32))
     gradient = direct_gradient(path, mixtures, frames, OFFSETS, rows, signed)

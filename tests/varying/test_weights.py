@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from varying.synthetic import LIVE, OFFSETS, STATES, random_trajectory, system
+from varying.synthetic import LENGTHS, LIVE, OFFSETS, STATES, random_trajectory, system
 
 from jaxpmm._src.gaussians import linear, pairs
-from jaxpmm._src.varying import scaled, trajectory, weights
+from jaxpmm._src.varying import scaled, weights
+
+
+def with_contexts(varying, frames, rows):
+    return np.column_stack([rows, weights.contexts_of(varying, frames, LENGTHS).astype("f")])
 
 
 def start():
@@ -22,15 +26,15 @@ def test_the_context_is_the_best_cluster_of_an_earlier_frame_of_the_utterance():
     _, frames, _, varying = start()
     best = scipy.stats.norm.logpdf(frames[:, None], varying.means, varying.precisions**-0.5).sum(-1).argmax(1)
     expected = np.concatenate([np.append([4, 4], part)[: len(part)] for part in np.split(best, OFFSETS[1:-1])])
-    np.testing.assert_array_equal(weights.with_contexts(varying, frames, OFFSETS, frames)[:, -1], expected)
+    np.testing.assert_array_equal(weights.contexts_of(varying, frames, LENGTHS), expected)
 
 
 @pytest.mark.parametrize("scale", [False, True])
 def test_scores_use_weights_that_sum_to_one_in_each_context(scale):
     mixtures, frames, _, varying = start()
     varying = dataclasses.replace(varying, log_ratios=np.random.default_rng(0).normal(size=(5, 5)).astype(np.float32))
-    rows = trajectory.vary(random_trajectory(mixtures, scale), frames, OFFSETS)
-    model, extended = scaled.varying_model(mixtures, scale, True), weights.with_contexts(varying, frames, OFFSETS, rows)
+    rows = random_trajectory(mixtures, scale).apply(frames, LENGTHS)
+    model, extended = scaled.varying_model(mixtures, scale, True), with_contexts(varying, frames, rows)
     scores = jax.jit(linear.component_scores)
     change = scores(weights.weighted_model(model, mixtures, varying), extended)[:, LIVE] - scores(model, rows)[:, LIVE]
     used = np.exp(change + mixtures.log_weights[LIVE]).reshape(-1, 2, 2)
@@ -42,7 +46,7 @@ def test_scores_use_weights_that_sum_to_one_in_each_context(scale):
 
 def test_the_ml_update_smooths_the_counts_and_raises_the_likelihood():
     mixtures, frames, reference, varying = start()
-    rows, model = weights.with_contexts(varying, frames, OFFSETS, frames), linear.linearise(mixtures)
+    rows, model = with_contexts(varying, frames, frames), linear.linearise(mixtures)
     weighted = weights.weighted_model(model, mixtures, varying)
     sums, before = pairs.accumulate(weighted, rows, reference)
     assert before == pytest.approx(pairs.accumulate(model, frames, reference)[1], rel=1e-6)

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxpmm._src import backend
-from jaxpmm._src.adaptation import host_rows, rows
+from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
@@ -80,25 +79,6 @@ def solve_rows(
     return jax.vmap(one)(starts, stats, free)
 
 
-def _solve_on_host(
-    starts: Array,
-    stats: TransformStats,
-    free: Array,
-    prior: TransformStats,
-    matrices: Array | None,
-    updates: int,
-    jacobian: bool,
-) -> tuple[Array, Array]:
-    if matrices is not None:
-        return solve_rows(starts, stats, free, prior, matrices, updates, jacobian)
-    each = zip(starts, map(TransformStats, stats.count, stats.first, stats.second), free)
-    transforms, gains = zip(*(host_rows.solve(*problem, prior, updates, jacobian) for problem in each))
-    return np.array(transforms), np.array(gains)
-
-
-_solve = backend.twin(_solve_on_host)(solve_rows)
-
-
 def estimate(
     stats: Sequence[TransformStats],
     prior: TransformStats,
@@ -136,7 +116,7 @@ def estimate(
     while pending := [index for index, forms in enumerate(untried) if forms][:_BATCH]:
         problems = [problem(index) for index in np.resize(pending, _BATCH)]
         batch = jax.tree.map(lambda *parts: np.stack(parts, dtype=bool if parts[0].dtype == bool else "f"), *problems)
-        solved = _solve(*batch, prior.scaled(options.tau), matrices, options.sweeps * dimension, jacobian)
+        solved = solve_rows(*batch, prior.scaled(options.tau), matrices, options.sweeps * dimension, jacobian)
         for index, transform, gain in zip(pending, *jax.device_get(solved)):
             form = untried[index].pop(0)
             # The tolerance is for rounding, where the identity is already the optimum.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpmm._src.adaptation import speakers
 from jaxpmm._src.adaptation.backoff import TransformOptions
-from jaxpmm._src.adaptation.cmllr import apply_transform
+from jaxpmm._src.adaptation.cmllr import transformed
 from jaxpmm._src.adaptation.rows import TransformStats, identity
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
@@ -65,6 +65,6 @@ def estimate(
     d = frames.shape[1]
     biases = _BIAS_DEVIATION * np.eye(d)[:, :, None] * (np.arange(d + 1) == d)
     first = within(np.concatenate([basis, biases]), speakers.gather_cmllr(mixtures, frames, pairs, current, True))
-    stats = speakers.gather_cmllr(mixtures, apply_transform(first, frames), pairs, None, approximate)
+    stats = speakers.gather_cmllr(mixtures, transformed(first, frames), pairs, None, approximate)
     options = dataclasses.replace(options, min_count=0.0, min_count_block=0.0, min_count_diagonal=0.0, sweeps=3)
     return speakers.estimate_cmllr(mixtures, [stats], options)[0][0] @ np.vstack([first, np.arange(d + 1) == d])

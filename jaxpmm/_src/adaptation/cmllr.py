@@ -1,18 +1,16 @@
 """Constrained MLLR, o' = A o + b, for any precision family (Sim, 2006, section 6.3)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import backend
 from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
-from jaxpmm._src.arrays import Array, einsum
-from jaxpmm._src.gaussians import pairs as pair_kernels
+from jaxpmm._src.arrays import Array, einsum, tiled
 from jaxpmm._src.gaussians import products
-from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import invert
-from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Gaussians
 
 
@@ -38,14 +36,6 @@ def of_groups(frames: Array, occupancy: Array, parameters: Array) -> TransformSt
     return TransformStats(occupancy.sum(), parts.first.sum(0), jnp.concatenate(parts.second))
 
 
-@jax.jit
-def speaker_pass(model: LinearModel, members: Array, transform: Array, frames: Array, pairs: Pairs) -> TransformStats:
-    """The compiled pass of SAT: the statistics of a speaker's padded frames and pairs, given the present transform."""
-    features = model.features(apply_transform(transform, frames))
-    occupancy = jnp.zeros_like(frames[:, 0]).at[pairs.frames].add(pairs.weights)
-    return of_groups(frames, occupancy, pair_kernels.expected(model, members, features, pairs, model.parameters))
-
-
 def expected_statistics(gaussians: Gaussians) -> TransformStats:
     """The statistics of one frame drawn evenly from the Gaussians: a prior whose optimum is the identity.
 
@@ -60,9 +50,12 @@ def expected_statistics(gaussians: Gaussians) -> TransformStats:
     return TransformStats(jnp.ones((), first.dtype), first / len(extended), second / len(extended))
 
 
+@jax.jit
 def apply_transform(transform: Array, frames: Array) -> Array:
-    """A o + b for a transform [d, D] and frames [..., d]. NumPy frames give NumPy's."""
-    if isinstance(frames, np.ndarray) and frames.ndim == 2 and not isinstance(transform, jax.core.Tracer):
-        transform = np.asarray(transform, np.result_type(frames, np.float32))
-        return backend.product(frames, transform[:, :-1].T) + transform[:, -1]
+    """A o + b for a transform [d, D] and frames [..., d]."""
     return einsum("...k,jk->...j", frames, transform[:, :-1]) + transform[:, -1]
+
+
+def transformed(transform: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """`apply_transform` for any number of frames [T, d], with one compilation."""
+    return tiled(functools.partial(apply_transform, jax.device_put(np.asarray(transform, np.float32))), 1024, frames)

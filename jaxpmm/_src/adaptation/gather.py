@@ -1,4 +1,4 @@
-"""Sums a speaker's statistics on the host, in tiles of one shape and in float64."""
+"""Sums a speaker's statistics in tiles of one shape and in float64."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import backend, threads
-from jaxpmm._src.adaptation import cmllr, host_rows
+from jaxpmm._src import threads
+from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.prepared import Prepared
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
@@ -20,7 +20,7 @@ from jaxpmm._src.gaussians.linear import LinearModel
 
 _TILE = 1024
 
-cmllr_kernel = backend.twin(host_rows.statistics)(jax.jit(cmllr.statistics))
+cmllr_kernel = jax.jit(cmllr.statistics)
 
 
 class Speech(NamedTuple):

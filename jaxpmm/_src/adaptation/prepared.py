@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import backend
-from jaxpmm._src.adaptation import cmllr, host_rows
+from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import linear
@@ -25,7 +24,7 @@ def diagonal_stand_in(gaussians: Gaussians, scheme: str) -> Gaussians:
     """Puts I, diag(covariance)^-1 or diag(P) in the place of each precision P (Sim, 2006, section 6.1.2)."""
 
     def diagonal(index: Array) -> Array:
-        basis = gaussians.basis[0 if len(gaussians.basis) == 1 else gaussians.groups[index]]
+        basis = gaussians.basis[0 if len(gaussians.basis) == 1 else jnp.asarray(gaussians.groups)[index]]
         precision = gaussians.family.precision(basis, gaussians.coefficients[index])
         return {
             "identity": lambda: jnp.ones_like(precision[0]),
@@ -35,7 +34,7 @@ def diagonal_stand_in(gaussians: Gaussians, scheme: str) -> Gaussians:
 
     coefficients = jax.lax.map(diagonal, jnp.arange(len(gaussians.means)), batch_size=256)
     basis = jnp.ones_like(gaussians.means[:1])
-    return Gaussians(Diagonal(), gaussians.means, coefficients, basis, jnp.zeros_like(gaussians.groups))
+    return Gaussians(Diagonal(), gaussians.means, coefficients, basis, np.zeros(len(coefficients), np.int32))
 
 
 def _is_diagonal(gaussians: Gaussians) -> bool:
@@ -49,14 +48,7 @@ def basis_matrices(gaussians: Gaussians) -> Array | None:
     return jnp.concatenate(jax.vmap(gaussians.family.matrices)(gaussians.basis))
 
 
-_expected_in_jax = jax.jit(cmllr.expected_statistics)
-
-
-def _expected_on_host(gaussians: Gaussians) -> TransformStats:
-    return (host_rows.expected_statistics if _is_diagonal(gaussians) else _expected_in_jax)(gaussians)
-
-
-_expected_statistics = backend.twin(_expected_on_host)(_expected_in_jax)
+_expected_statistics = jax.jit(cmllr.expected_statistics)
 
 
 class Prepared:
@@ -75,7 +67,7 @@ class Prepared:
 
     @functools.cached_property
     def model(self) -> linear.LinearModel:
-        return linear.model_of(self.mixtures)
+        return linear.linearise(self.mixtures)
 
     @functools.cached_property
     def matrices(self) -> Array | None:

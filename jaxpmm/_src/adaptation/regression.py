@@ -1,16 +1,18 @@
 """A binary tree of acoustically close states, whose nodes share a transform or a basis."""
 
+import dataclasses
+
 import numpy as np
 
-from jaxpmm._src.arrays import Array, pytree
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.pytrees import INDICES, PyTree
 
 _REFINEMENTS = 20
 
 
-@pytree
-class RegressionTree:
+class RegressionTree(PyTree):
     """A tree of L leaves. Nodes 0 to L - 1 are the leaves, a parent follows its children, and the root is last.
 
     Attributes:
@@ -18,8 +20,8 @@ class RegressionTree:
       leaf_of_state: [S].
     """
 
-    parents: Array
-    leaf_of_state: Array
+    parents: Array = dataclasses.field(metadata=INDICES)
+    leaf_of_state: Array = dataclasses.field(metadata=INDICES)
 
     @property
     def num_leaves(self) -> int:

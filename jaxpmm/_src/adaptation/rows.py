@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, einsum, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.family import invert, matrixwise
 from jaxpmm._src.precision import linalg
+from jaxpmm._src.pytrees import PyTree
 
 # From the most free parameters to the fewest, which is the order of back-off.
 FORMS = ("full", "block", "diagonal", "bias", "identity")
@@ -24,8 +25,7 @@ FORMS = ("full", "block", "diagonal", "bias", "identity")
 _inverse = matrixwise(jnp.linalg.inv)
 
 
-@pytree
-class TransformStats:
+class TransformStats(PyTree):
     """The compact statistics of one transform (section 6.4). They add.
 
     Attributes:

@@ -3,46 +3,31 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from jaxpmm._src import backend
 from jaxpmm._src.adaptation import backoff, cmllr, gather
 from jaxpmm._src.adaptation.backoff import TransformInfo, TransformOptions
 from jaxpmm._src.adaptation.prepared import Prepared, prepare
 from jaxpmm._src.adaptation.rows import TransformStats, identity
-from jaxpmm._src.arrays import STATIC, padded, pytree
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import pairs as pair_kernels
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.pytrees import STATIC
 
-_TILE = 2048
 
-
-@pytree
 class CmllrStats(TransformStats):
     """A speaker's statistics, and whether they are those of the model's diagonal stand-in."""
 
     approximate: bool = dataclasses.field(metadata=STATIC)
 
 
-def _sum_on_host(prepared: Prepared, speech: gather.Speech, transform: np.ndarray) -> TransformStats:
-    model, seen = prepared.model, cmllr.apply_transform(transform, speech.frames)
-    if prepared.matrices is not None:
-        model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
+def _statistics(prepared: Prepared, speech: gather.Speech, transform: np.ndarray) -> TransformStats:
+    model, seen = prepared.model, cmllr.transformed(transform, speech.frames)
+    model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
     parameters = pair_kernels.average(model, seen, speech.pairs, model.parameters)
     parts = gather.sum_by_class(gather.cmllr_kernel, speech.classes, speech.frames, speech.occupancy, parameters)
     return gather.pool(prepared, list(parts.items()))
-
-
-@backend.twin(_sum_on_host)
-def speaker_statistics(prepared: Prepared, speech: gather.Speech, transform: np.ndarray) -> TransformStats:
-    shared, total = jax.device_put((prepared.model, prepared.model.members(), transform)), gather.pool(prepared, [])
-    for start in range(0, len(speech.frames), _TILE):
-        frames, pairs = padded(speech.frames[start : start + _TILE], _TILE), speech.pairs.window(start, start + _TILE)
-        total += jax.device_get(cmllr.speaker_pass(*shared, frames, pairs))
-    return total
 
 
 def gather_cmllr(
@@ -64,7 +49,7 @@ def gather_cmllr(
     prepared = prepare(mixtures).stand_in("covariance" if approximate else "exact")
     speech = gather.sort_by_class(frames, pairs, prepared.group_of_state, prepared.dimension)
     transform = identity(prepared.dimension) if transform is None else transform
-    total = speaker_statistics(prepared, speech, transform) if len(speech.frames) else gather.pool(prepared, [])
+    total = _statistics(prepared, speech, transform) if len(speech.frames) else gather.pool(prepared, [])
     return CmllrStats(total.count, total.first, total.second, approximate)
 
 

@@ -10,14 +10,14 @@ from jax.tree_util import Partial
 from jaxpmm._src.adaptation import cmllr, rows
 from jaxpmm._src.adaptation.prepared import Prepared, prepare
 from jaxpmm._src.adaptation.regression import RegressionTree
-from jaxpmm._src.arrays import Array, einsum, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import linear
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.pytrees import PyTree
 
 
-@pytree
-class SpeakerTransforms:
+class SpeakerTransforms(PyTree):
     """Any stack of adaptations, reduced to two transforms [L, d, D] for each leaf of a regression tree.
 
     A component scores log N(features(o); means(mean), P) + log|A of features|. A variance
@@ -50,7 +50,7 @@ def apply_by_leaf(transforms: np.ndarray, leaves: np.ndarray, vectors: np.ndarra
     moved = np.empty_like(vectors)
     for leaf, transform in enumerate(transforms):
         index = np.flatnonzero(leaves == leaf)
-        moved[index] = cmllr.apply_transform(transform, vectors[index])
+        moved[index] = cmllr.transformed(transform, vectors[index])
     return moved
 
 

@@ -9,9 +9,9 @@ import tempfile
 from absl import flags, logging
 
 from jaxpmm._src.cli import transcribing
-from jaxpmm._src.data.inputs import read_for_aligning
-from jaxpmm._src.data.timed import Transcript
+from jaxpmm._src.corpora.inputs import read_for_aligning
 from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.records.timed import Transcript
 from jaxpmm._src.report import aligned_folder, subtitles, tables
 from jaxpmm._src.report import transcripts as formats
 

@@ -51,8 +51,8 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) ->
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
-    from jaxpmm._src.data.transcripts import read_speakers
     from jaxpmm._src.scoring.scoring import score_files
+    from jaxpmm._src.texts.transcripts import read_speakers
 
     speakers = read_speakers(options.utt2spk) if options.utt2spk else None
     result = score_files(paths[0], paths[1], speakers, options.exact)
@@ -60,9 +60,10 @@ def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
 
 
 def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
-    from jaxpmm._src.data.corpus import check_corpus
+    from jaxpmm._src.corpora.corpus import check_corpus
     from jaxpmm._src.errors import InputError
-    from jaxpmm._src.runtime.config import load_config, plan_of
+    from jaxpmm._src.runtime.config import load_config
+    from jaxpmm._src.runtime.plan import plan_of
 
     plan = plan_of(load_config(options.config, overrides))
     plan.lineage([*plan.schedule, *plan.systems])
@@ -77,10 +78,12 @@ def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> i
 
 def config(options: flags.FlagValues, _: list[str], overrides: Overrides) -> None:
     from jaxpmm._src.report.tables import text_table
-    from jaxpmm._src.runtime.config import flattened, load_config, plan_of
+    from jaxpmm._src.runtime.config import flattened, load_config
+    from jaxpmm._src.runtime.plan import plan_of
 
     loaded = load_config(options.config, overrides)
-    systems, values = plan_of(loaded).systems.items(), loaded.to_dict()
+    plan, values = plan_of(loaded), loaded.to_dict()
+    systems = [(name, plan.systems[name]) for name in plan.lineage([*plan.systems, *plan.schedule])]
     rows = [
         {"system": name, "parent": up or None, "steps": ", ".join(s.name for s in own)} for name, (up, own) in systems
     ]

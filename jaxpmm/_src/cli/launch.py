@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import importlib.metadata
 import io
 import logging
 import os
@@ -26,6 +27,12 @@ def cache_folder() -> pathlib.Path:
     return pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache", "jaxpmm")
 
 
+def xla_flags() -> dict[str, str]:
+    """XLA's older emitters compile for a CPU a third sooner, and run as fast. A flag that it does not know is fatal."""
+    known = importlib.metadata.version("jaxlib").startswith("0.10.")
+    return {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"} if known else {}
+
+
 def prepare() -> None:
     """Call before JAX or NumPy is imported. The user's own environment wins."""
     defaults = {
@@ -35,6 +42,7 @@ def prepare() -> None:
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "NUMBA_CACHE_DIR": str(cache_folder() / "numba"),
     }
+    defaults |= xla_flags()
     for name, value in defaults.items():
         os.environ.setdefault(name, value)
     # Imports make many objects that never die. By default the collector goes over them often, and once more at exit.

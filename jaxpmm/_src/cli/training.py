@@ -8,11 +8,11 @@ import jax
 from absl import flags, logging
 
 from jaxpmm._src import work_folder
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.report import tables, tensorboard
 from jaxpmm._src.runtime import run as runtime
 from jaxpmm._src.runtime.config import load_config
-from jaxpmm._src.training import cluster
 from jaxpmm._src.writer import Writer
 
 _HEARTBEAT_SECONDS = 30

@@ -8,11 +8,11 @@ from typing import Any
 
 from absl import flags, logging
 
-from jaxpmm._src.data.inputs import read_inputs
-from jaxpmm._src.data.timed import Transcript
+from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.recogniser import Recogniser
 from jaxpmm._src.recogniser.speakers import Speakers, writer_of_speakers
+from jaxpmm._src.records.timed import Transcript
 from jaxpmm._src.report import transcripts as formats
 from jaxpmm._src.writer import Writer
 

@@ -15,6 +15,7 @@ from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice, Scales
 
 _TIES = 1e-6  # A lattice beam that keeps the best path alone.
+_LOOK_AHEAD = 2.0  # Pruning counts a path's latest frame this many more times, and half as many paths then do as well.
 ALIGNMENT_SCALE = 0.1
 ALIGNMENT_BEAMS = (14.0, 60.0, 400.0)  # Each is tried when the one before has lost every complete path.
 
@@ -29,21 +30,17 @@ class SearchOptions:
       lattice_beam: The same for the paths that a lattice keeps.
       lm_scale: It divides the acoustic scores.
       insertion_penalty: The cost of each word.
-      look_ahead: Pruning counts each path's latest frame this many more times. With 2, half as many paths do as well.
     """
 
-    beam: float = 13.0
-    max_active: int = 2500
+    beam: float = 15.0
+    max_active: int = 1200
     lattice_beam: float = 6.0
-    lm_scale: float = 14.0
+    lm_scale: float = 17.0
     insertion_penalty: float = 0.5
-    look_ahead: float = 0.0
 
     def __post_init__(self) -> None:
         if not (self.beam > 0 and self.max_active > 0 and self.lm_scale > 0 and self.lattice_beam >= 0):
             raise InputError(f"beam, max_active and lm_scale must be positive, and lattice_beam not negative: {self}")
-        if not 0 <= self.look_ahead <= 100:
-            raise InputError(f"look_ahead must be from 0 to 100 frames, not {self.look_ahead}")
 
     @property
     def scales(self) -> Scales:
@@ -68,7 +65,7 @@ class Decoder:
         if not scorer.length:
             return None
         beams = float(options.beam), float(max(options.lattice_beam, _TIES))
-        weights = 1 / options.lm_scale, float(options.insertion_penalty), float(options.look_ahead)
+        weights = 1 / options.lm_scale, float(options.insertion_penalty), _LOOK_AHEAD
         pruning = Pruning(*beams, options.max_active, *weights)
         trace = self._search(scorer, pruning, 0)
         return word_lattice(trace, self._graph, self._labels, pruning) if trace.complete or partial else None

@@ -1,16 +1,17 @@
-"""State scores in JAX, for every frame: the twin of scoring on demand, and what an accelerator runs."""
+"""State scores in JAX, for every frame: what an accelerator runs in the place of scoring on demand."""
 
 import functools
 import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import threads
+from jaxpmm._src import backend, threads
 from jaxpmm._src.arrays import Array, bucket, einsum, padded
-from jaxpmm._src.decoding.scorer import TILE, Scorer, tiles_of
+from jaxpmm._src.decoding.scorer import TILE, HostModel, Scorer, tiles_of
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.linear import LinearModel
 
@@ -101,3 +102,9 @@ class DenseModel:
         scores = np.empty((len(states), -(-len(frames) // TILE), TILE), np.float32)
         self._fill(self._blocks(states), frames, scores.swapaxes(0, 1))
         return scores.reshape(len(states), -1)[:, : len(frames)]
+
+
+@backend.kernel(HostModel)
+def state_scoring(model: LinearModel) -> Callable[[np.ndarray], Scorer]:
+    """A function from rows to their scores: of every state or, on the host, of those that the search asks for."""
+    return DenseModel(model)

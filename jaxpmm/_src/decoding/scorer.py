@@ -1,6 +1,6 @@
 """State scores on demand, for the search on the host.
 
-Each frame's feature vector phi is made first, by JAX unless it is plain. When the search first asks for a state, that
+Each frame's feature vector phi is made first, by JAX. When the search first asks for a state, that
 state is scored for the next 16 frames, which it will usually need too; a state outside the beam costs nothing. Scores
 that JAX has already computed in full, on an accelerator say, can stand in instead.
 """
@@ -17,12 +17,10 @@ from jax.tree_util import Partial
 from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians.blocks import Pairs, by_state
-from jaxpmm._src.gaussians.linear import LinearModel
-from jaxpmm._src.gaussians.observe import form_of
+from jaxpmm._src.gaussians.linear import LinearModel, after_one
 from jaxpmm._src.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
-_DIMENSIONS_A_LOG = 16  # The product of this many squared scales stays within float32.
 _STATES_AT_ONCE = 8  # Their parameters stay in the first-level cache while the frames go by.
 
 
@@ -38,9 +36,6 @@ class Scorer(NamedTuple):
       stream: [tiles, E, TILE], the features of a second stream. E is a multiple of 4.
       stream_parameters: [S, E + 1]: a state's parameters in it, then the weight of its first score. With no rows,
         there is no second stream.
-      knots: If positive, the Gaussians are splines with this many. Each dimension's features are then its value and
-        the splines' basis. Its parameters, after one constant, are minus half the precision, minus the means at
-        the knots, and the scales there.
     """
 
     features: np.ndarray
@@ -50,7 +45,6 @@ class Scorer(NamedTuple):
     length: int
     stream: np.ndarray = np.zeros((0, 0, TILE), np.float32)
     stream_parameters: np.ndarray = np.zeros((0, 1), np.float32)
-    knots: int = 0
 
     @classmethod
     def given(cls, scores: np.ndarray, length: int) -> "Scorer":
@@ -96,18 +90,16 @@ class HostModel:
         order, self._first = by_state(model.states, model.live, model.num_states)
         self._parameters = np.asarray(model.parameters, np.float32)[order]
         self._groups = np.asarray(model.groups)[order[self._first[:-1]]].astype(np.int64)
-        self._expand = jax.device_get(model.expand)
-        self._on_device, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
+        self._expand, self._all_groups = jax.device_put((model.expand, np.arange(model.num_groups)))
 
     def __call__(self, frames: np.ndarray) -> Scorer:
-        tiles, form = tiles_of(frames), form_of(self._expand, frames.shape[1])
+        tiles = tiles_of(frames)
         features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
         for out, tile in zip(features, tiles):
-            if form is None or form.packed or form.scaled:
-                out[:] = _expand_tile(self._on_device, self._all_groups, tile)
+            if self._expand.func is after_one:
+                out[:, 0], out[:, 1:] = 1, tile.T
             else:
-                out[:, 0], out[:, 1 : 1 + form.linear] = 1, tile[:, form.start : form.start + form.linear].T
-                np.square(out[:, 1 : 1 + form.squares], out[:, 1 + form.linear :])
+                out[:] = _expand_tile(self._expand, self._all_groups, tile)
         return Scorer(features, self._parameters, self._first, self._groups, len(frames))
 
 
@@ -161,36 +153,9 @@ def _score_linear(scorer: Scorer, state: int, following: int, origin: int, scrat
         vectors.store(scratch, at + 3 * LANES, sum3)
 
 
-@numba.njit(cache=True, nogil=True, _nrt=False, inline="always")
-def _score_splines(scorer: Scorer, knots: int, state: int, origin: int, scratch: np.ndarray) -> None:
-    features, theta, first = scorer.features, scorer.parameters, scorer.first[state]
-    dimension, ones = features.shape[2] // (knots + 1), vectors.full(1.0)
-    for m in range(first, scorer.first[state + 1]):
-        score, logs = vectors.multiply_add(theta, m * theta.shape[1], ones, vectors.zeros()), vectors.zeros()
-        for start in range(0, dimension, _DIMENSIONS_A_LOG):
-            determinant = ones
-            for i in range(start, min(start + _DIMENSIONS_A_LOG, dimension)):
-                at, row = origin + i * (knots + 1) * TILE, m * theta.shape[1] + 1 + i * (2 * knots + 1)
-                error, scale = vectors.load(features, at), vectors.zeros()
-                for k in range(1, knots + 1):
-                    phi = vectors.load(features, at + k * TILE)
-                    error = vectors.multiply_add(theta, row + k, phi, error)
-                    scale = vectors.multiply_add(theta, row + knots + k, phi, scale)
-                error = vectors.multiply(error, scale)
-                score = vectors.multiply_add(theta, row, vectors.multiply(error, error), score)
-                determinant = vectors.multiply(determinant, vectors.multiply(scale, scale))
-            logs = vectors.add_log(logs, determinant)
-        vectors.store(scratch, (m - first) * LANES, vectors.add(score, vectors.multiply(logs, vectors.full(0.5))))
-
-
 @numba.njit(cache=True, nogil=True, _nrt=False)
 def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.ndarray, scratch: np.ndarray) -> None:
-    if scorer.knots == 4:  # The usual number. As a constant, it lets the compiler unroll the innermost loop.
-        _score_splines(scorer, 4, state, origin, scratch)
-    elif scorer.knots:
-        _score_splines(scorer, scorer.knots, state, origin, scratch)
-    else:
-        _score_linear(scorer, state, following, origin, scratch)
+    _score_linear(scorer, state, following, origin, scratch)
     peak, total, count = vectors.load(scratch, 0), vectors.zeros(), scorer.first[state + 1] - scorer.first[state]
     for k in range(1, count):
         peak = vectors.maximum(peak, vectors.load(scratch, k * LANES))

@@ -18,22 +18,10 @@ import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.discriminative import smoothing
-from jaxpmm._src.discriminative.smoothing import least_smoothing_constant, needs_pseudo
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import statistics, update
 from jaxpmm._src.precision.statistics import NO_COUNT
-
-__all__ = [
-    "ebw_stats",
-    "ebw_update",
-    "ebw_weights",
-    "i_smooth",
-    "least_smoothing_constant",
-    "map_stats",
-    "map_weights",
-    "needs_pseudo",
-]
 
 _WEIGHT_ITERATIONS = 100
 

@@ -4,21 +4,20 @@ The graph is a bigram of tied states, counted at the model's own frame rate. It 
 follow which, and needs no lexicon. With no arcs it is a unigram, and the criterion is frame discrimination.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 import scipy
 
-from jaxpmm._src import vectors
-from jaxpmm._src.arrays import Array, einsum, pytree
-from jaxpmm._src.vectors import LANES, add, load, multiply, multiply_add, store
+from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.pytrees import INDICES, PyTree
 
 _LEAST = -15.0  # A score counts as no further below its frame's best, which keeps the sums within float32.
 
 
-@pytree
-class Bigram:
+class Bigram(PyTree):
     """S states and A arcs. State j follows i with the chance on their arc, if any, plus `backoffs[i] * priors[j]`.
 
     Attributes:
@@ -31,8 +30,8 @@ class Bigram:
 
     priors: Array
     backoffs: Array
-    sources: Array
-    targets: Array
+    sources: Array = dataclasses.field(metadata=INDICES)
+    targets: Array = dataclasses.field(metadata=INDICES)
     chances: Array
 
     @classmethod
@@ -91,70 +90,3 @@ def denominator(bigram: Bigram, scores: Array) -> Array:
 
     _, logs = jax.lax.scan(frame, jnp.repeat(priors, scores.shape[2], 1), densities.swapaxes(0, 1))
     return (logs + peaks).sum(0)
-
-
-@numba.njit(cache=True, nogil=True)
-def _forward_backward(
-    priors: np.ndarray,
-    backoffs: np.ndarray,
-    first: np.ndarray,
-    targets: np.ndarray,
-    chances: np.ndarray,
-    scores: np.ndarray,
-) -> np.ndarray:
-    """Takes a vector of windows at a time. The backward sums come first, and include their own frame's density."""
-    (size, length, width), zero, one = scores.shape, vectors.zeros(), vectors.full(1.0)
-    logs, here = np.empty(width, np.float32), np.empty((size, LANES), np.float32)
-    densities, backward = np.empty((length, size, LANES), np.float32), np.empty((length, size, LANES), np.float32)
-    for lane in range(0, width, LANES):
-        log, scale = zero, one
-        for s in range(size):
-            for t in range(length):
-                store(densities, (t * size + s) * LANES, load(scores, (s * length + t) * width + lane))
-        for t in range(length - 1, -1, -1):
-            peak, total, own, later = vectors.full(-np.inf), zero, densities[t], backward[min(t + 1, length - 1)]
-            for s in range(size):
-                peak = vectors.maximum(peak, load(own, s * LANES))
-            least = add(peak, vectors.full(_LEAST))
-            for s in range(size):
-                x = one
-                if t < length - 1:
-                    x = zero
-                    for arc in range(first[s], first[s + 1]):
-                        x = multiply_add(chances, arc, load(later, targets[arc] * LANES), x)
-                    x = multiply_add(backoffs, s, one, multiply(x, scale))
-                density = vectors.add_exp(zero, vectors.maximum(load(own, s * LANES), least), peak)
-                store(own, s * LANES, density)
-                store(backward, (t * size + s) * LANES, multiply(x, density))
-                total = multiply_add(priors, s, multiply(x, density), total)
-            log, scale = vectors.add_log(add(log, peak), total), vectors.divide(one, total)
-        store(logs, lane, log)
-        here[:], spare = 0, one  # What reaches a frame along arcs, and by backing off.
-        for t in range(length):
-            total, both, leaving, own, shares = zero, zero, zero, densities[t], backward[t]
-            for s in range(size):
-                expected = multiply_add(priors, s, spare, load(here, s * LANES))
-                x, share = multiply(expected, load(own, s * LANES)), multiply(expected, load(shares, s * LANES))
-                store(own, s * LANES, x)
-                store(shares, s * LANES, share)
-                store(here, s * LANES, zero)
-                total, both, leaving = add(total, x), add(both, share), multiply_add(backoffs, s, x, leaving)
-            scale, both = vectors.divide(one, total), vectors.divide(one, both)
-            spare = multiply(leaving, scale)
-            for s in range(size):
-                store(shares, s * LANES, multiply(load(shares, s * LANES), both))
-                x = multiply(load(own, s * LANES), scale)
-                for arc in range(first[s], first[s + 1]):
-                    at = targets[arc] * LANES
-                    store(here, at, multiply_add(chances, arc, x, load(here, at)))
-        for s in range(size):
-            for t in range(length):
-                store(scores, (s * length + t) * width + lane, load(backward, (t * size + s) * LANES))
-    return logs
-
-
-def to_occupancies(bigram: Bigram, scores: np.ndarray) -> np.ndarray:
-    """`denominator` on the host, for a B that fills whole vectors. It overwrites `scores` with its gradient."""
-    priors, backoffs, chances = map(vectors.read_only, (bigram.priors, bigram.backoffs, bigram.chances))
-    first = np.searchsorted(bigram.sources, np.arange(len(priors) + 1))
-    return _forward_backward(priors, backoffs, first, np.array(bigram.targets), chances, scores)

@@ -39,7 +39,18 @@ def _least_from_variances(count: Array, squared_first: Array, second: Array, var
 
 
 def least_constant(gaussians: Gaussians, stats: Stats, current: Stats, transform: Array | None) -> Array:
-    """`least_smoothing_constant`, given the Gaussians' own moments."""
+    """The least D, [M], for which `stats` plus D frames of the current Gaussian have a valid covariance.
+
+    It is exact for full statistics, and for the projected ones of diagonal, block-diagonal, full and
+    semi-tied models. Otherwise it is a lower bound: it makes the variance positive along each of
+    the family's rows and, if `stats.pseudo` is there, each row of the pseudo-transform.
+
+    Args:
+      gaussians: The current M components.
+      stats: Numerator less denominator statistics, after any I-smoothing.
+      current: `statistics.moments` of the Gaussians, in the form of `stats`.
+      transform: [d, d], the pseudo-transform; by default the identity.
+    """
     family = gaussians.family
     if not stats.is_full and stats.pseudo is None and needs_pseudo(family):
         raise InputError(f"EBW for {type(family).__name__} needs full statistics, or projected ones with `pseudo`")
@@ -80,20 +91,3 @@ def least_constant(gaussians: Gaussians, stats: Stats, current: Stats, transform
 
     stats = jax.tree.map(lambda array: array.astype(current.first.dtype), stats)
     return jnp.maximum(map_components(block, gaussians, gaussians.coefficients, stats, current), 0)
-
-
-@jax.jit
-def least_smoothing_constant(gaussians: Gaussians, stats: Stats, transform: Array | None = None) -> Array:
-    """The least D, [M], for which `stats` plus D frames of the current Gaussian have a valid covariance.
-
-    It is exact for full statistics, and for the projected ones of diagonal, block-diagonal, full and
-    semi-tied models. Otherwise it is a lower bound: it makes the variance positive along each of
-    the family's rows and, if `stats.pseudo` is there, each row of the pseudo-transform.
-
-    Args:
-      gaussians: The current M components.
-      stats: Numerator less denominator statistics, after any I-smoothing.
-      transform: [d, d], the pseudo-transform; by default the identity.
-    """
-    statistics.check_shapes(gaussians, stats)
-    return least_constant(gaussians, stats, statistics.moments(gaussians, stats, transform), transform)

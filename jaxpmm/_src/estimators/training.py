@@ -15,6 +15,7 @@ from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.precision.statistics import auxiliary
 
 _POINTS_PER_CLUSTER = 100
 _WILD, _FRAMES_FOR_EACH_WILD = 10, 500  # A wild value is this many times the others' range beyond it, and this rare.
@@ -22,7 +23,7 @@ _WILD, _FRAMES_FOR_EACH_WILD = 10, 500  # A wild value is this many times the ot
 _CLUSTER_VARIANCE = 1e-3
 
 
-def tamed(frames: np.ndarray) -> np.ndarray:
+def without_outliers(frames: np.ndarray) -> np.ndarray:
     """Clips the few values that lie far beyond all others. One would set the floor, and ruin its state's variance."""
     few = max(1, len(frames) // _FRAMES_FOR_EACH_WILD)
     if len(frames) < 20:
@@ -83,7 +84,7 @@ class Training:
         self._family = checks.family(family) if family is not None else init.family if init else Diagonal()
         self._shape, self._key = shape, jax.random.key(checks.count(seed, "seed", 0))
         self._states = np.repeat(np.arange(shape[0], dtype=np.int32), shape[1])
-        frames = tamed(frames)
+        frames = without_outliers(frames)
         centre, deviation = _spread(frames)
         if init is None:
             self.emissions = _clusters(frames, centre, deviation, shape, seed)
@@ -114,7 +115,7 @@ class Training:
             # A fixed basis is only as good as the clusters that it came from, and those are still moving.
             if not self._family.learns_basis and self._family.num_parameters(gaussians.basis[0])[1]:
                 rival = self._update(self._start(stats), stats)
-                gaussians = max(gaussians, rival, key=lambda one: float(update.auxiliary(one, stats).sum()))
+                gaussians = max(gaussians, rival, key=lambda one: float(auxiliary(one, stats).sum()))
         log_weights = update.update_weights(stats.count, self._states, self._shape[0], self._states >= 0)
         self.emissions = dataclasses.replace(
             self.emissions, gaussians=gaussians, log_weights=log_weights.reshape(self._shape)

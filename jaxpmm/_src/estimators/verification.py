@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, einsum, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.estimators import checks
 from jaxpmm._src.estimators.mixture import Mixture
 from jaxpmm._src.gaussians import direct
 from jaxpmm._src.gaussians.model import Gaussians
+from jaxpmm._src.pytrees import PyTree
 
 
-@pytree
-class Background:
+class Background(PyTree):
     """A mixture of M Gaussians over everyone's speech, in any family.
 
     Attributes:

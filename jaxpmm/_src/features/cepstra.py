@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, tiled
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.features import noise, pitch, plp, spectrum
 
 # Kaldi's floor on a mel power, which keeps digital silence finite.
 _LEAST_POWER = np.finfo(np.float32).eps
+_TILE = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +147,9 @@ def extract_warped(
                 out[:, static:] = _snr(power / noise_power, options)
             if options.suppress_noise:
                 power = noise.suppress(power, noise_power, options.max_suppression_db)
-        out[:, : options.num_ceps] = cepstra_of(power, sample_rate, options, warp)
+        out[:, : options.num_ceps] = tiled(
+            functools.partial(cepstra, sample_rate=sample_rate, options=options, warp=warp), _TILE, power
+        )
     return features
 
 
@@ -158,45 +160,29 @@ def mel_spectrum(samples: Array, sample_rate: int, options: FeatureOptions = _DE
     return jnp.maximum(powers, _LEAST_POWER)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def cepstra(powers: Array, sample_rate: int, options: FeatureOptions = _DEFAULTS, warp: float = 1.0) -> Array:
-    """MFCCs or PLP cepstra [T, num_ceps], from `mel_spectrum` with the same arguments."""
+@functools.partial(jax.jit, static_argnames="options")
+def _cepstra(powers: Array, centres: Array, options: FeatureOptions) -> Array:
     if options.kind == "plp":
-        plain = plp.cepstra(powers, options.bank(sample_rate, warp).centres, options.lpc_order, options.num_ceps)
+        plain = plp.cepstra(powers, centres, options.lpc_order, options.num_ceps)
     else:
         cosines = scipy.fft.dct(np.eye(powers.shape[1]), norm="ortho")[:, : options.num_ceps]
         plain = einsum("tb,bc->tc", jnp.log(powers), cosines)
     return plain * _lifter(options.num_ceps, options.lifter)
 
 
-def _cepstra_on_host(powers: np.ndarray, sample_rate: int, options: FeatureOptions, warp: float) -> np.ndarray:
-    if options.kind == "plp":
-        plain = plp.cepstra_on_host(
-            powers, options.bank(sample_rate, warp).centres, options.lpc_order, options.num_ceps
-        )
-    else:
-        plain = _log_dct(powers, options.num_ceps)
-    return plain * _lifter(options.num_ceps, options.lifter)
-
-
-@backend.twin(_cepstra_on_host)
-def cepstra_of(powers: np.ndarray, sample_rate: int, options: FeatureOptions, warp: float) -> np.ndarray:
-    warp = warp if options.kind == "plp" else 1.0  # MFCCs do not read it, so they need compile only once.
-    return tiled(lambda tile: cepstra(tile, sample_rate, options, warp), 512, powers)
+def cepstra(powers: Array, sample_rate: int, options: FeatureOptions = _DEFAULTS, warp: float = 1.0) -> Array:
+    """MFCCs or PLP cepstra [T, num_ceps], from `mel_spectrum` with the same arguments."""
+    return _cepstra(powers, options.bank(sample_rate, warp).centres, options)
 
 
 def _snr(ratios: np.ndarray, options: FeatureOptions) -> np.ndarray:
-    snr = _log_dct(ratios, snr_dim(options))
+    snr = scipy.fft.dct(np.log(ratios), norm="ortho")[:, : snr_dim(options)]
     if not options.snr_window_ms:
         return snr
     reach, frames = int(min(options.snr_window_ms / options.frame_shift_ms / 2, len(snr))), np.arange(len(snr))
     first, end = np.maximum(frames - reach, 0), np.minimum(frames + reach + 1, len(snr))
     sums = np.concatenate([[0], np.cumsum(snr, dtype=float)])
     return ((sums[end] - sums[first]) / (end - first))[:, None]
-
-
-def _log_dct(powers: np.ndarray, size: int) -> np.ndarray:
-    return scipy.fft.dct(np.log(powers), norm="ortho", overwrite_x=True)[:, :size]
 
 
 @functools.cache

@@ -1,8 +1,11 @@
 """A noise tracker and an MMSE noise suppressor, both on mel powers."""
 
-import numba
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+
+from jaxpmm._src.arrays import Array, padded, power_of_two
 
 _SMOOTHING_MS = 70.0
 _MINIMUM_WINDOW_MS = 2000.0
@@ -11,7 +14,9 @@ _NOISE_MEMORY_MS = 250.0
 _PRESENCE_RATIO = 3.0
 _PRIOR_SNR_MEMORY = 0.9
 
-# Numba has no exponential integral, so exp(E1(v)) is tabulated. Times v it is smooth down to 0.
+_LEAST_FRAMES = 512  # Utterances are padded to this, or to a larger power of two.
+
+# The exponential integral is slow in JAX, so exp(E1(v)) is tabulated. Times v it is smooth down to 0.
 _STEP = 0.01
 _GRID = np.maximum(np.arange(0, 12, _STEP), 1e-12)
 _SCALED_EXP_E1 = _GRID * np.exp(scipy.special.exp1(_GRID))
@@ -31,19 +36,21 @@ def track(powers: np.ndarray, frame_shift_ms: float) -> np.ndarray:
     # The minimum stands in where no pause is near.
     weights = np.where(absent, np.float32(1), np.float32(1e-4))
     memory = np.exp(-frame_shift_ms / _NOISE_MEMORY_MS)
-    return _decaying_sum(weights * np.where(absent, powers, minimum), memory) / _decaying_sum(weights, memory)
+    both = padded(
+        np.hstack([weights * np.where(absent, powers, minimum), weights]), power_of_two(len(powers), _LEAST_FRAMES)
+    )
+    return np.divide(*np.hsplit(np.asarray(_decaying_sum(both, len(powers), memory))[: len(powers)], 2))
 
 
-@numba.njit(cache=True, nogil=True)
-def _decaying_sum(values: np.ndarray, memory: float) -> np.ndarray:
-    """Replaces `values` [T, B] by sums in which a frame k steps away, on either side, counts about `memory`^k."""
-    for t in range(1, len(values)):
-        for b in range(values.shape[1]):
-            values[t, b] += memory * values[t - 1, b]
-    for t in range(len(values) - 2, -1, -1):
-        for b in range(values.shape[1]):
-            values[t, b] += memory * values[t + 1, b]
-    return values
+@jax.jit
+def _decaying_sum(values: Array, length: Array, memory: Array) -> Array:
+    """Sums of the first `length` of `values` [T, B], in which a frame k steps away counts about `memory`^k."""
+
+    def step(total: Array, own: Array) -> tuple[Array, Array]:
+        return (own + memory.astype(own.dtype) * total,) * 2
+
+    forward = jax.lax.scan(step, jnp.zeros_like(values[0]), values)[1] * (jnp.arange(len(values)) < length)[:, None]
+    return jax.lax.scan(step, jnp.zeros_like(values[0]), forward, reverse=True)[1]
 
 
 def suppress(powers: np.ndarray, noise: np.ndarray, max_suppression_db: float) -> np.ndarray:
@@ -52,23 +59,17 @@ def suppress(powers: np.ndarray, noise: np.ndarray, max_suppression_db: float) -
     With posterior SNR `g` and prior SNR `x`, the gain on the power is `(x / (1 + x))^2 exp(E1(g x / (1 + x)))`.
     The prior SNR is decision-directed: mostly the last frame's clean power over the noise.
     """
-    return _suppress(powers, noise, 10 ** (-max_suppression_db / 10), _SCALED_EXP_E1)
+    ratios = padded(powers / noise, power_of_two(len(powers), _LEAST_FRAMES), 1)
+    return (powers * np.asarray(_gains(ratios, 10 ** (-max_suppression_db / 10)))[: len(powers)]).astype(np.float32)
 
 
-@numba.njit(cache=True, nogil=True)
-def _suppress(powers: np.ndarray, noise: np.ndarray, least_gain: float, table: np.ndarray) -> np.ndarray:
-    clean = np.empty(powers.shape, np.float32)
-    for t in range(len(powers)):
-        for b in range(powers.shape[1]):
-            posterior = powers[t, b] / noise[t, b]
-            prior = max(posterior - 1.0, 0.0)
-            if t:
-                prior += _PRIOR_SNR_MEMORY * (clean[t - 1, b] / noise[t, b] - prior)
-            wiener = prior / (1 + prior)
-            gain = wiener * wiener
-            place = wiener * posterior / _STEP
-            if place < len(table) - 1:
-                i = int(place)
-                gain = wiener / posterior * (table[i] + (place - i) * (table[i + 1] - table[i]))
-            clean[t, b] = powers[t, b] * min(max(gain, least_gain), 1.0)
-    return clean
+@jax.jit
+def _gains(posteriors: Array, least: Array) -> Array:
+    def step(clean: Array, posterior: Array) -> tuple[Array, Array]:
+        prior = _PRIOR_SNR_MEMORY * clean + (1 - _PRIOR_SNR_MEMORY) * jnp.maximum(posterior - 1, 0)
+        wiener = prior / (1 + prior)
+        tabulated = wiener / posterior * jnp.interp(wiener * posterior, _GRID, _SCALED_EXP_E1)
+        gain = jnp.where(wiener * posterior < _GRID[-1], tabulated, wiener**2).clip(least, 1).astype(posterior.dtype)
+        return gain * posterior, gain
+
+    return jax.lax.scan(step, jnp.maximum(posteriors[0] - 1, 0), posteriors)[1]

@@ -1,14 +1,14 @@
 """Perceptual linear prediction from mel powers, in the form that HTK and Kaldi use."""
 
+import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 import scipy
 
 from jaxpmm._src.arrays import Array, einsum
 
 
-def _equal_loudness(centres: np.ndarray) -> np.ndarray:
+def _equal_loudness(centres: Array) -> Array:
     squared = centres**2
     return (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
 
@@ -18,7 +18,7 @@ def _to_lags(bins: int) -> np.ndarray:
     return scipy.fft.idct(np.eye(bins)[:, [0, *range(bins), -1]], type=1)
 
 
-def cepstra(powers: Array, centres: np.ndarray, order: int, size: int) -> Array:
+def cepstra(powers: Array, centres: Array, order: int, size: int) -> Array:
     """The cepstra [T, size] of an all-pole fit to the loudness spectrum. C0 is the log of the residual power.
 
     Args:
@@ -28,46 +28,21 @@ def cepstra(powers: Array, centres: np.ndarray, order: int, size: int) -> Array:
       size: The number of cepstra.
     """
     lags = einsum("tb,bl->lt", jnp.cbrt(powers * _equal_loudness(centres)), _to_lags(len(centres)))
-    predictor, residual = lags[:0], lags[0]
-    for i in range(1, order + 1):  # Durbin's recursion.
-        reflection = (lags[i] - (predictor * lags[i - 1 : 0 : -1]).sum(0)) / residual
-        predictor = jnp.concatenate([predictor - reflection * predictor[::-1], reflection[None]])
-        residual *= jnp.maximum(1 - reflection**2, 1e-5)
-    predictor, found = jnp.pad(predictor, ((0, size), (0, 0))), lags[:0]
-    for n in range(1, size):
-        earlier = (np.arange(1, n)[:, None] * found * predictor[: n - 1][::-1]).sum(0)
-        found = jnp.concatenate([found, (predictor[n - 1] + earlier / n)[None]])
-    return jnp.concatenate([jnp.log(residual)[None], found]).T
+    places = jnp.arange(max(order + 1, size))
 
+    def mirrored(values: Array, n: Array) -> Array:
+        """`values[n - k]` for each k from 1 to n - 1, and zero elsewhere."""
+        return jnp.where(((places > 0) & (places < n))[:, None], values.take(n - places, 0, mode="clip"), 0)
 
-def cepstra_on_host(powers: np.ndarray, centres: np.ndarray, order: int, size: int) -> np.ndarray:
-    loudness = np.cbrt(powers * _equal_loudness(centres).astype(np.float32))
-    return all_pole_cepstra(loudness @ _to_lags(len(centres)), order, size)
+    def durbin(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        predictor, residual = state
+        reflection = (lags[i] - (predictor * mirrored(lags, i)).sum(0)) / residual
+        predictor = (predictor - reflection * mirrored(predictor, i)).at[i].set(reflection)
+        return predictor, residual * jnp.maximum(1 - reflection**2, 1e-5)
 
+    def cepstrum(n: Array, found: Array) -> Array:
+        return found.at[n].set(predictor[n] + (places[:, None] * found * mirrored(predictor, n)).sum(0) / n)
 
-@numba.njit(cache=True, nogil=True)
-def all_pole_cepstra(autocorrelations: np.ndarray, order: int, size: int) -> np.ndarray:
-    """Durbin's recursion on each row of `autocorrelations` [T, > order], then the cepstra [T, size] of its poles."""
-    out = np.empty((len(autocorrelations), size), np.float32)
-    predictor, previous, cepstrum = np.zeros(max(order + 1, size)), np.zeros(order + 1), np.zeros(size)
-    for t in range(len(out)):
-        lags = autocorrelations[t]
-        residual = lags[0]
-        for i in range(1, order + 1):
-            error = lags[i]
-            for j in range(1, i):
-                previous[j] = predictor[j]
-                error -= predictor[j] * lags[i - j]
-            reflection = error / residual
-            predictor[i] = reflection
-            for j in range(1, i):
-                predictor[j] -= reflection * previous[i - j]
-            residual *= max(1 - reflection * reflection, 1e-5)
-        out[t, 0] = np.log(residual)
-        for n in range(1, size):
-            total = 0.0
-            for k in range(1, n):
-                total += k * cepstrum[k] * predictor[n - k]
-            cepstrum[n] = predictor[n] + total / n
-            out[t, n] = cepstrum[n]
-    return out
+    zeros = jnp.zeros((len(places), len(powers)), lags.dtype)
+    predictor, residual = jax.lax.fori_loop(1, order + 1, durbin, (zeros, lags[0]))
+    return jax.lax.fori_loop(1, size, cepstrum, zeros).at[0].set(jnp.log(residual))[:size].T

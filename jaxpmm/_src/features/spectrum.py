@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
-import scipy
 
-from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.errors import InputError
 
@@ -34,10 +31,9 @@ class Framing(NamedTuple):
 
 
 class MelBank(NamedTuple):
-    """B filters: `weights` [B, F] over FFT bins, the bins `spans` [B, 2] they cover, and `centres` [B] in Hz."""
+    """B filters: `weights` [B, F] over FFT bins, and `centres` [B] in Hz."""
 
     weights: np.ndarray
-    spans: np.ndarray
     centres: np.ndarray
 
 
@@ -76,18 +72,16 @@ def mel_bank(sample_rate: int, fft_size: int, size: int, low: float, high: float
     bins = _mel(np.arange(fft_size // 2 + 1) * sample_rate / fft_size)
     left, centre, right = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     weights = np.maximum(0, np.minimum((bins - left) / (centre - left), (right - bins) / (right - centre)))
-    covered = weights > 0
-    if not covered.any(1).all():
+    if not (weights > 0).any(1).all():
         raise InputError(f"features.num_mel_bins is too large: one of the {size} filters covers no FFT bin")
-    spans = np.stack([covered.argmax(1), covered.argmax(1) + covered.sum(1)], 1)
-    return MelBank(weights.astype(np.float32), spans, _hertz(edges[1:-1]))
+    return MelBank(weights.astype(np.float32), _hertz(edges[1:-1]))
 
 
 def mel_powers(
     samples: np.ndarray, framing: Framing, banks: Sequence[MelBank], dither: float, preemphasis: float
 ) -> np.ndarray:
     """The power in each filter of W banks, as float32 [W, T, B]."""
-    count = framing.count(len(samples))
+    count, weights = framing.count(len(samples)), jax.device_put(np.stack([bank.weights for bank in banks]))
     powers = np.empty((len(banks), count, len(banks[0].weights)), np.float32)
     # A few thousand samples tell utterances apart as well as all of them.
     excerpt = samples[:: 1 + len(samples) // 4096].astype(np.float32)
@@ -98,74 +92,28 @@ def mel_powers(
         if dither:
             # Uniform noise is the quickest to draw, and is just as white.
             block += (rng.random(len(block), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
-        powers[:, start:stop] = block_powers(block, framing, banks, preemphasis)
+        block = padded(block, (_BLOCK - 1) * framing.shift + framing.length)
+        powers[:, start:stop] = np.asarray(filtered_powers(block, framing, weights, preemphasis))[:, : stop - start]
     return powers
 
 
 @functools.partial(jax.jit, static_argnames="framing")
 def filtered_powers(samples: Array, framing: Framing, weights: Array, preemphasis: float) -> Array:
     """The power of each window of `samples` in filters with `weights` [..., B, F], as [..., T, B]."""
-    frames = samples[np.arange(framing.count(len(samples)))[:, None] * framing.shift + np.arange(framing.length)]
-    frames -= frames.mean(1, keepdims=True)
-    frames = (frames - preemphasis * jnp.roll(frames, 1, 1)) * _povey_window(framing.length)
-    spectrum = jnp.fft.rfft(frames, framing.fft_size)
+    starts = np.arange(framing.count(len(samples))) * framing.shift
+
+    def windows(values: Array) -> Array:
+        return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(values, start, framing.length))(starts)
+
+    if not len(starts):
+        return jnp.zeros((*weights.shape[:-2], 0, weights.shape[-2]))
+    # The window is zero at its first sample, so all the samples can be pre-emphasised before they are cut.
+    emphasised = windows(samples - preemphasis * jnp.roll(samples, 1))
+    frames = emphasised - (1 - preemphasis) * windows(samples).mean(1, keepdims=True)
+    spectrum = jnp.fft.rfft(frames * _povey_window(framing.length), framing.fft_size)
     return einsum("tf,...bf->...tb", spectrum.real**2 + spectrum.imag**2, weights)
-
-
-def _powers_on_host(block: np.ndarray, framing: Framing, banks: Sequence[MelBank], preemphasis: float) -> np.ndarray:
-    frames = np.zeros((framing.count(len(block)), framing.fft_size), np.float32)
-    _cut_frames(block, framing.shift, _povey_window(framing.length), np.float32(preemphasis), frames)
-    power = _squared_magnitude(scipy.fft.rfft(frames).view(np.float32))
-    powers = np.empty((len(banks), len(frames), len(banks[0].weights)), np.float32)
-    for bank, out in zip(banks, powers, strict=True):
-        _apply_filters(power, bank.weights, bank.spans, out)
-    return powers
-
-
-@backend.twin(_powers_on_host)
-def block_powers(block: np.ndarray, framing: Framing, banks: Sequence[MelBank], preemphasis: float) -> np.ndarray:
-    whole, weights = padded(block, (_BLOCK - 1) * framing.shift + framing.length), np.stack([b.weights for b in banks])
-    return np.asarray(filtered_powers(whole, framing, weights, preemphasis))[:, : framing.count(len(block))]
 
 
 @functools.cache
 def _povey_window(length: int) -> np.ndarray:
     return (np.hanning(length) ** 0.85).astype(np.float32)
-
-
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _cut_frames(samples: np.ndarray, shift: int, window: np.ndarray, preemphasis: np.float32, out: np.ndarray) -> None:
-    """Removes each frame's mean, pre-emphasises it and windows it. The window is zero at its first sample."""
-    length = len(window)
-    for t in range(len(out)):
-        frame = samples[t * shift : t * shift + length]
-        total = np.float32(0)
-        for i in range(length):
-            total += frame[i]
-        offset = np.float32(total / length * (1 - preemphasis))
-        for i in range(length - 1):
-            out[t, i + 1] = (frame[i + 1] - preemphasis * frame[i] - offset) * window[i + 1]
-
-
-@numba.njit(cache=True, nogil=True)
-def _squared_magnitude(parts: np.ndarray) -> np.ndarray:
-    """Powers [F, T] from interleaved real and imaginary parts [T, 2 F]. Time is last so that filters vectorise."""
-    power = np.empty((parts.shape[1] // 2, len(parts)), np.float32)
-    for start in range(0, len(parts), 8):
-        for f in range(len(power)):
-            for t in range(start, min(start + 8, len(parts))):
-                power[f, t] = parts[t, 2 * f] * parts[t, 2 * f] + parts[t, 2 * f + 1] * parts[t, 2 * f + 1]
-    return power
-
-
-@numba.njit(cache=True, nogil=True)
-def _apply_filters(power: np.ndarray, weights: np.ndarray, spans: np.ndarray, out: np.ndarray) -> None:
-    """A banded product. BLAS would multiply the zeros too, and start threads beside the caller's."""
-    total = np.zeros(len(out), np.float32)
-    for b in range(len(weights)):
-        for f in range(spans[b, 0], spans[b, 1]):
-            weight = weights[b, f]
-            for t in range(len(total)):
-                total[t] += weight * power[f, t]
-        for t in range(len(total)):
-            out[t, b], total[t] = total[t], 0

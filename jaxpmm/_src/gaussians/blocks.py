@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from jaxpmm._src.arrays import Array, padded
+from jaxpmm._src.arrays import Array
 
 
 class Pairs(NamedTuple):
@@ -38,6 +38,10 @@ class Pairs(NamedTuple):
         weights = (self.weights * by_state[self.states]).astype(np.float32)
         return self._replace(weights=weights).where(weights != 0)
 
+    def side(self, sign: int) -> "Pairs":
+        """Of signed pairs, the numerator's (+1) or the denominator's (-1), with positive weights."""
+        return self._replace(weights=self.weights * np.float32(sign)).where(self.weights * sign > 0)
+
     def where(self, keep: np.ndarray) -> "Pairs":
         return Pairs(self.frames[keep], self.states[keep], self.weights[keep])
 
@@ -45,12 +49,6 @@ class Pairs(NamedTuple):
         """Those of some frames, counted from `start`."""
         own = self.where((self.frames >= start) & (self.frames < stop))
         return own._replace(frames=own.frames - np.int32(start))
-
-    def window(self, start: int, stop: int) -> "Pairs":
-        """`between`, padded to a power of two by pairs of no weight."""
-        own = self.between(start, stop)
-        size = 1 << max(len(own.frames) - 1, 1023).bit_length()
-        return Pairs(*(padded(column, size) for column in own))
 
 
 @numba.njit(cache=True, nogil=True)

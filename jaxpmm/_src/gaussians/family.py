@@ -13,13 +13,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpmm._src.arrays import STATIC, Array, einsum, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians import derivatives
 from jaxpmm._src.gaussians.stats import Stats
+from jaxpmm._src.pytrees import STATIC, PyTree
 
 
-@pytree
-class Cluster:
+class Cluster(PyTree):
     """The components that share one basis: what a family estimates that basis from.
 
     Attributes:
@@ -123,11 +123,6 @@ def invert(matrices: Array) -> Array:
     return einsum("...ij,...ik->...jk", root, root)
 
 
-def along_axes(self: "Family", basis: Array, frames: Array) -> Array:
-    """The squares of frames [..., d]: their projections on a basis that is the axes."""
-    return frames * frames  # The host's kernels know this function as a family's `project`, and do it themselves.
-
-
 @dataclasses.dataclass(frozen=True)
 class Family(abc.ABC):
     """A structure `P = sum_i coefficients[i] * S_i`. Its fields are options; its methods are pure.
@@ -140,12 +135,14 @@ class Family(abc.ABC):
       semidefinite: Whether every S_i is positive semi-definite. Each variance is then a true one:
         it can be floored, and it bounds the EBW smoothing constant.
       min_count: The occupancy below which, by default, a component is not updated.
-      costly: Whether `project` costs so much that training should keep its results between passes.
+      costly: Whether an update costs so much that it should be divided among threads.
+      diagonal: Whether the coefficients are the diagonal of the precision.
     """
 
     semidefinite: ClassVar[bool] = False
     min_count: ClassVar[float] = 10.0
     costly: ClassVar[bool] = False
+    diagonal: ClassVar[bool] = False
 
     @abc.abstractmethod
     def matrices(self, basis: Array) -> Array:

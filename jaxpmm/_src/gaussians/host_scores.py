@@ -9,9 +9,7 @@ import numpy as np
 
 from jaxpmm._src import vectors
 from jaxpmm._src.gaussians.blocks import Pairs, by_state
-from jaxpmm._src.gaussians.host_sums import expand_row
 from jaxpmm._src.gaussians.linear import LinearModel
-from jaxpmm._src.gaussians.observe import Form
 from jaxpmm._src.vectors import LANES
 
 _compiled = numba.njit(cache=True, nogil=True, _nrt=False)
@@ -45,12 +43,6 @@ def _components(
 
 
 @_compiled
-def _expand(form: Form, rows: np.ndarray, features: np.ndarray) -> None:
-    for t in range(len(rows)):
-        expand_row(form, rows[t], features[t], features[t])
-
-
-@_compiled
 def _score(
     theta: np.ndarray, first: np.ndarray, features: np.ndarray, pairs: Pairs, room: np.ndarray, scores: np.ndarray
 ) -> None:
@@ -72,19 +64,19 @@ def _score(
 
 
 class PairModel:
-    """A model whose features are of a plain `form`, and not packed, laid out for scoring pairs."""
+    """A model laid out for scoring pairs."""
 
-    def __init__(self, model: LinearModel, form: Form):
+    def __init__(self, model: LinearModel):
         order, self._first = by_state(model.states, model.live, model.num_states)
-        size, self._form = model.parameters.shape[1], form
-        self._parameters = vectors.aligned_zeros((len(order), size + -size % LANES))
-        self._parameters[:, :size] = np.asarray(model.parameters)[order]
+        self._size = model.parameters.shape[1]
+        self._parameters = vectors.aligned_zeros((len(order), self._size + -self._size % LANES))
+        self._parameters[:, : self._size] = np.asarray(model.parameters)[order]
         self._widest = int(np.diff(self._first).max())
 
-    def __call__(self, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
-        """The log-likelihood of each pair. It is quickest when they are in order of state."""
-        features = vectors.aligned_zeros((len(rows), self._parameters.shape[1]))
-        _expand(self._form, vectors.read_only(rows), features)
+    def __call__(self, expanded: np.ndarray, pairs: Pairs) -> np.ndarray:
+        """The log-likelihood of each pair, from `linear.expanded` frames. It is quickest with states in order."""
+        features = vectors.aligned_zeros((len(expanded), self._parameters.shape[1]))
+        features[:, 0], features[:, 1 : self._size] = 1, expanded
         room, scores = vectors.aligned_zeros((self._widest + 2, LANES)), np.empty(len(pairs.frames) + LANES, np.float32)
         _score(self._parameters, self._first, features, pairs, room, scores)
         return scores[:-LANES]

@@ -4,7 +4,6 @@ A state's components lie along the lanes of a vector, and its frames go by four 
 """
 
 import itertools
-import math
 from typing import NamedTuple
 
 import numba
@@ -37,27 +36,9 @@ class _Work(NamedTuple):
     fit: np.ndarray  # [LANES], each the weighted log-likelihood.
 
 
-@numba.njit(cache=True, nogil=True, _nrt=False, fastmath={"reassoc"})
-def _expand_scaled(shifted: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
-    size, product = len(shifted), 1.0
-    for i in range(size):
-        product *= scale[i]
-    out[0], out[1] = 1, math.log(product)
-    zeroth, first, second = out[2 : 2 + size], out[2 + size : 2 + 2 * size], out[2 + 2 * size : 2 + 3 * size]
-    for i in range(size):
-        zeroth[i] = scale[i] * scale[i]
-    for i in range(size):
-        first[i] = zeroth[i] * shifted[i]
-    for i in range(size):
-        second[i] = first[i] * shifted[i]
-
-
 @_compiled
 def expand_row(form: Form, row: np.ndarray, out: np.ndarray, twice: np.ndarray) -> None:
     own, size = row[form.start : form.start + form.linear], form.linear + 1
-    if form.scaled:
-        _expand_scaled(own, row[form.start + form.linear : form.start + 2 * form.linear], out)
-        return
     if form.packed:
         twice[0] = twice[size] = 1
         for i in range(len(own)):

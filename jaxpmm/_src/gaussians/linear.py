@@ -13,17 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import backend
-from jaxpmm._src.arrays import STATIC, Array, bucket, einsum, padded, pytree, tiled
+from jaxpmm._src.arrays import Array, bucket, einsum, padded, tiled
 from jaxpmm._src.gaussians import blocks
-from jaxpmm._src.gaussians.family import Family, along_axes
+from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
+from jaxpmm._src.pytrees import STATIC, PyTree
 
 _TILE = 512
 
 
-@pytree
-class LinearModel:
+class LinearModel(PyTree):
     """Mixtures in the form that scoring and statistics use.
 
     Attributes:
@@ -82,33 +81,23 @@ def natural_parameters(gaussians: Gaussians, log_weights: Array = 0.0) -> Array:
 
 
 @jax.jit
+def _parameters_and_live(gaussians: Gaussians, log_weights: Array) -> tuple[Array, Array]:
+    return natural_parameters(gaussians, log_weights), jnp.isfinite(log_weights)
+
+
 def linearise(mixtures: Mixtures) -> LinearModel:
     """The linear form of static, unadapted mixtures."""
     gaussians = mixtures.gaussians
+    parameters, live = _parameters_and_live(gaussians, mixtures.log_weights)
     return LinearModel(
-        natural_parameters(gaussians, mixtures.log_weights),
-        jnp.isfinite(mixtures.log_weights),
+        parameters,
+        live,
         mixtures.states,
         gaussians.groups,
         Partial(expand, Static(gaussians.family), gaussians.basis),
         mixtures.num_states,
         gaussians.basis.shape[0],
     )
-
-
-def _linearise_on_host(mixtures: Mixtures) -> LinearModel:
-    if type(mixtures.gaussians.family).project is not along_axes:
-        return linearise(mixtures)
-    mixtures = jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)), mixtures)
-    gaussians, live = mixtures.gaussians, np.isfinite(mixtures.log_weights)
-    pull = gaussians.coefficients * gaussians.means
-    constant = 0.5 * (np.log(gaussians.coefficients / (2 * math.pi)) - pull * gaussians.means).sum(1)
-    theta = np.column_stack([constant + np.where(live, mixtures.log_weights, 0), pull, -0.5 * gaussians.coefficients])
-    phi = Partial(expand, Static(gaussians.family), gaussians.basis)
-    return LinearModel(theta, live, mixtures.states, gaussians.groups, phi, mixtures.num_states, len(gaussians.basis))
-
-
-model_of = backend.twin(_linearise_on_host)(linearise)  # For mixtures that are not being traced.
 
 
 def after_one(rows: Array, group: Array) -> Array:
@@ -137,3 +126,9 @@ def component_scores(model: LinearModel, frames: Array) -> Array:
             model.groups == group, einsum("tf,mf->tm", model.expand(frames, group), model.parameters), scores
         )
     return jnp.where(model.live, scores, -jnp.inf)
+
+
+def state_scores(scores: Array, states: Array, num_states: int) -> Array:
+    """Each state's log-likelihood [T, S], from the `component_scores` [T, M] of components of these `states` [M]."""
+    peak = jax.lax.stop_gradient(jax.ops.segment_max(scores.T, states, num_states))
+    return (peak + jnp.log(jax.ops.segment_sum(jnp.exp(scores.T - peak[states]), states, num_states))).T

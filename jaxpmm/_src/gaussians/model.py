@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpmm._src.arrays import STATIC, Array, pytree
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.pytrees import INDICES, STATIC, PyTree
 
 
-@pytree
-class Gaussians:
+class Gaussians(PyTree):
     """M Gaussians whose precisions superpose one of G bases. Most models have G = 1.
 
     Attributes:
@@ -26,11 +27,12 @@ class Gaussians:
     means: Array
     coefficients: Array
     basis: Array
-    groups: Array
+    groups: Array = dataclasses.field(metadata=INDICES)
 
     def take(self, index: Array) -> "Gaussians":
         """The components `index`."""
-        return Gaussians(self.family, self.means[index], self.coefficients[index], self.basis, self.groups[index])
+        groups = jnp.asarray(self.groups) if isinstance(index, jax.core.Tracer) else self.groups
+        return Gaussians(self.family, self.means[index], self.coefficients[index], self.basis, groups[index])
 
     def map(self, function: Callable[..., Array], *arrays: Array) -> Array:
         """Calls `function(basis, *arrays)` so that row m of each array [M, ...] meets its own basis."""
@@ -44,8 +46,7 @@ class Gaussians:
         return self.map(self.family.precision, self.coefficients)
 
 
-@pytree
-class Mixtures:
+class Mixtures(PyTree):
     """One mixture for each state, in M slots. Spare slots keep shapes fixed while mixtures grow.
 
     Attributes:
@@ -57,11 +58,11 @@ class Mixtures:
 
     gaussians: Gaussians
     log_weights: Array
-    states: Array
+    states: Array = dataclasses.field(metadata=INDICES)
     num_states: int = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def single(cls, gaussians: Gaussians) -> "Mixtures":
         """A state for each Gaussian."""
         size = len(gaussians.means)
-        return cls(gaussians, jnp.zeros(size), jnp.arange(size), size)
+        return cls(gaussians, jnp.zeros(size), np.arange(size, dtype=np.int32), size)

@@ -8,7 +8,6 @@ from jax.tree_util import Partial
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import linear, products
-from jaxpmm._src.gaussians.family import along_axes
 from jaxpmm._src.gaussians.stats import Stats
 
 
@@ -28,16 +27,7 @@ def _squares(frames: Array, group: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(frames[:, :1]), frames, frames * frames], 1)
 
 
-def _scaled_squares(rows: Array, group: Array) -> Array:
-    shifted, scale = jnp.split(rows, 2, -1)
-    log_scale = jnp.log(scale).sum(-1, keepdims=True)
-    return jnp.concatenate(
-        [jnp.ones_like(log_scale), log_scale, scale**2, scale**2 * shifted, (scale * shifted) ** 2], -1
-    )
-
-
 DIAGONAL = Partial(_squares)
-SCALED_DIAGONAL = Partial(_scaled_squares)  # Of pMPE's rows [y, z].
 FULL = Partial(_products)
 
 
@@ -52,28 +42,24 @@ def on_columns(function: Partial, start: int, stop: int) -> Partial:
 
 
 class Form(NamedTuple):
-    """Plain features: a 1, `linear` columns from `start`, and the squares of the first `squares` of those.
+    """What the host's kernels sum by themselves: a 1, `linear` columns from `start`, and the first `squares` squared.
 
     If `packed`, they are instead all the products of the 1 and those columns, as `products.packed` lays them out.
-    If `scaled`, they are those of `SCALED_DIAGONAL`, and as many columns of scales follow.
     """
 
     start: int
     linear: int
     squares: int = 0
     packed: bool = False
-    scaled: bool = False
 
 
 def form_of(function: Partial, width: int) -> Form | None:
     """The form of a function of rows with `width` columns, or None if its features are not plain."""
     kind, arguments = function.func, function.args
-    if kind is _squares or (kind is linear.expand and type(arguments[0].value).project is along_axes):
+    if kind is _squares:
         return Form(0, width, width)
     if kind in (linear.after_one, _products):
         return Form(0, width, 0, kind is _products)
-    if kind is _scaled_squares:
-        return Form(0, width // 2, scaled=True)
     if kind is _on_columns and (inner := form_of(arguments[0], len(arguments[1]))):
         return inner._replace(start=inner.start + int(arguments[1][0]))
     if kind is _with_squares and form_of(arguments[0], width) == Form(0, width):

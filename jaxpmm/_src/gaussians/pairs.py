@@ -2,12 +2,12 @@
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
 batches of a fixed shape, so the number of frames never causes a compilation. With several local
-devices, each takes a share of every batch. On the host, most sums are left to `host_sums`.
+devices, each takes a share of every batch. On the host, `host_scores` and `host_sums` take their place.
 """
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,12 @@ from jaxpmm._src import backend, devices, threads
 from jaxpmm._src.arrays import Array, einsum, logsumexp
 from jaxpmm._src.gaussians import blocks, host_sums, linear
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.host_scores import PairModel
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.observe import Form, form_of
 
 _BLOCK = 32
-_WIDE = 400  # With this many features, a batch must be smaller to stay in the cache.
+WIDE = 400  # More features than this are too many to keep for each frame, and need smaller batches.
 
 
 class Batch(NamedTuple):
@@ -41,7 +42,7 @@ def _run(
     """Yields each batch's pair indices [B, N], its components [B, K], and the kernel's result."""
     table = model.members()
     groups = np.asarray(model.groups)[table[:, 0]]
-    wide = max(features, model.parameters.shape[1]) > _WIDE
+    wide = max(features, model.parameters.shape[1]) > WIDE
     size = (32 if wide else 256) * (1 if jax.default_backend() == "cpu" else 32) * jax.local_device_count()
     index, owners = blocks.sort_into_blocks(pairs.states, model.num_states, _BLOCK)
     spare = -len(owners) % size
@@ -113,50 +114,65 @@ def sum_kernel(
     return devices.sharded(added, mesh, 1, PartitionSpec())((parameters, expand, observe), batch, leaders)
 
 
-def expected(model: LinearModel, members: Array, features: Array, pairs: Pairs, values: Array) -> Array:
-    """`average` as one pure function, of `model.members()` and `model.features(frames)`: [G, T, V]."""
-
-    def one(pair: Pairs) -> tuple[Array, Array]:
-        own = members[pair.states]
-        group = model.groups[own[0]]
-        shares = jax.nn.softmax((model.parameters[own] * features[group, pair.frames]).sum(1), where=own >= 0)
-        return group, pair.weights * (shares[:, None] * values[own]).sum(0)
-
-    model, members, features, values = jax.tree.map(jnp.asarray, (model, members, features, values))
-    groups, means = jax.lax.map(one, pairs, batch_size=256)
-    return jnp.zeros((*features.shape[:2], values.shape[1]), means.dtype).at[groups, pairs.frames].add(means)
-
-
-def score(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> np.ndarray:
-    """The log-likelihood of each pair's frame, from `frames` [T, D], in its state: [P]."""
-    kernel = functools.partial(score_kernel, *devices.replicated((model.parameters, model.expand)), mesh=devices.mesh())
-    scores = np.empty(len(pairs.frames) + 1, np.float32)
-    for rows, _, result in _run(kernel, model, frames, pairs, 0):
-        scores[rows] = result
-    return scores[:-1]
-
-
-def _expanded(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[np.ndarray, np.ndarray, Pairs]]:
-    """For each group, the frames that its pairs use, the `linear.expanded` features of those, and its pairs in them."""
-    groups = np.asarray(model.groups)[model.members()[:, 0]][pairs.states]
+def _by_group(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[Any, Any, np.ndarray, Pairs]]:
+    """For each group: which pairs are its own, their frames, those frames `linear.expanded`, and the pairs there."""
+    if model.expand.func is linear.after_one:
+        yield slice(None), slice(None), frames, pairs
+        return
+    by_state, live = np.zeros(model.num_states, np.int32), np.asarray(model.live)
+    by_state[np.asarray(model.states)[live]] = np.asarray(model.groups)[live]
+    groups = by_state[pairs.states]
     for group in np.flatnonzero(np.bincount(groups)):
-        own = pairs.where(groups == group)
+        own = pairs.where(chosen := groups == group)
         used = np.bincount(own.frames, minlength=len(frames)) > 0
         own = own._replace(frames=np.cumsum(used, dtype=np.int32)[own.frames] - 1)
-        yield used, linear.expanded(model, frames[used], int(group)), own
+        yield chosen, used, linear.expanded(model, frames[used], int(group)), own
+
+
+def _for_host(frames: np.ndarray) -> bool:
+    return frames.dtype == np.float32 and devices.mesh() is None
+
+
+def _scoring_on_host(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.ndarray]:
+    laid_out = PairModel(model)
+
+    def score(frames: np.ndarray, pairs: Pairs) -> np.ndarray:
+        scores = np.empty(len(pairs.frames), np.float32)
+        for chosen, _, expanded, own in _by_group(model, frames, pairs):
+            scores[chosen] = laid_out(expanded, own)
+        return scores
+
+    return score
+
+
+@backend.kernel(_scoring_on_host)
+def pair_scoring(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.ndarray]:
+    """A function from frames [T, D] and P pairs to the log-likelihood of each pair's frame in its state, [P]."""
+    kernel = functools.partial(score_kernel, *devices.replicated((model.parameters, model.expand)), mesh=devices.mesh())
+
+    def score(frames: np.ndarray, pairs: Pairs) -> np.ndarray:
+        scores = np.empty(len(pairs.frames) + 1, np.float32)
+        for rows, _, result in _run(kernel, model, frames, pairs, 0):
+            scores[rows] = result
+        return scores[:-1]
+
+    return score
 
 
 def _add_on_host(
     model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray
 ) -> float:
-    scored, observed = (form_of(function, frames.shape[1]) for function in (model.expand, observe or model.expand))
-    if frames.dtype == np.float32 and devices.mesh() is None:
-        if scored and observed:
-            return host_sums.accumulate(model, (scored, observed), frames, pairs, out)
-        if (observe or model.expand) is model.expand and out.shape[1] <= _WIDE:
-            forms, parts = (Form(0, out.shape[1] - 1),) * 2, _expanded(model, frames, pairs)
-            return sum((host_sums.accumulate(model, forms, rows, own, out) for _, rows, own in parts), 0.0)
-    return add_sums(model, frames, pairs, observe, out)
+    scored, own_features = Form(0, model.parameters.shape[1] - 1), (observe or model.expand) is model.expand
+    observed = scored if own_features else form_of(observe or model.expand, frames.shape[1])
+    if not _for_host(frames) or observed is None or scored.linear > WIDE:
+        return add_sums(model, frames, pairs, observe, out)
+    total = 0.0
+    for _, used, rows, own in _by_group(model, frames, pairs):
+        form = observed
+        if rows is not frames and not own_features:
+            rows, form = np.hstack([rows, frames[used]]), observed._replace(start=scored.linear + observed.start)
+        total += host_sums.accumulate(model, (scored, form), rows, own, out)
+    return total
 
 
 def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray) -> float:
@@ -168,7 +184,7 @@ def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Part
     return log_likelihood
 
 
-_add = backend.twin(_add_on_host)(add_sums)
+_add = backend.kernel(_add_on_host)(add_sums)
 
 
 def accumulate(
@@ -194,12 +210,10 @@ def accumulate(
 
 
 def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
-    if frames.dtype != np.float32 or devices.mesh() is not None:
+    if not _for_host(frames):
         return weighted_values(model, frames, pairs, values)
-    if form := form_of(model.expand, frames.shape[1]):
-        return host_sums.average(model, form, frames, pairs, values)
     totals = np.zeros((len(frames), values.shape[1]), np.float32)
-    for used, rows, own in _expanded(model, frames, pairs):
+    for _, used, rows, own in _by_group(model, frames, pairs):
         totals[used] += host_sums.average(model, Form(0, rows.shape[1]), rows, own, values)
     return totals
 
@@ -213,7 +227,7 @@ def weighted_values(model: LinearModel, frames: np.ndarray, pairs: Pairs, values
     return totals
 
 
-_average = backend.twin(_average_on_host)(weighted_values)
+_average = backend.kernel(_average_on_host)(weighted_values)
 
 
 def average(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:

@@ -30,9 +30,3 @@ def positions(size: int) -> np.ndarray:
 def weighted_sum(weights: Array, vectors: Array) -> Array:
     """sum_t weights[t, i] v_t v_t' for weights [T, n] and vectors [T, D], as [n, D, D]."""
     return einsum("pt,ti->pi", packed(vectors.T), weights)[positions(vectors.shape[1])].transpose(2, 0, 1)
-
-
-def weighted_sum_on_host(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    columns = np.ascontiguousarray(vectors.T)
-    sums = np.concatenate([(columns[order] * columns) @ weights for order in _rotations(len(columns))])
-    return sums[positions(len(columns))].transpose(2, 0, 1)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import blocks
-from jaxpmm._src.gaussians.family import along_axes, whitener
+from jaxpmm._src.gaussians.family import whitener
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 
 # How far each half of a split moves, in standard deviations along every whitened axis.
@@ -44,7 +44,7 @@ def allocate(
 @jax.jit
 def _deviations(gaussians: Gaussians, noise: Array) -> Array:
     """Colours white noise [M, d] by each component's covariance."""
-    if type(gaussians.family).project is along_axes:
+    if gaussians.family.diagonal:
         return noise * jax.lax.rsqrt(gaussians.coefficients)
 
     def colour(row: tuple[Array, ...]) -> Array:
@@ -67,7 +67,8 @@ def split(mixtures: Mixtures, counts: Array, targets: Array, seed: int = 0) -> M
       targets: [S], as from `allocate`.
       seed: Of the directions.
     """
-    mixtures = jax.tree.map(np.array, mixtures)
+    mixtures = jax.tree.map(np.array, mixtures).replace(states=np.array(mixtures.states))
+    mixtures = mixtures.replace(gaussians=mixtures.gaussians.replace(groups=np.array(mixtures.gaussians.groups)))
     gaussians, log_weights, states = mixtures.gaussians, mixtures.log_weights, mixtures.states
     live = np.isfinite(log_weights)
     wanted = np.asarray(targets) - np.bincount(states[live], minlength=mixtures.num_states)

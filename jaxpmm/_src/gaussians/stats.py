@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpmm._src.arrays import Array, pytree
+from jaxpmm._src.arrays import Array
+from jaxpmm._src.pytrees import PyTree
 
 
-@pytree
-class Stats:
+class Stats(PyTree):
     """Occupancy-weighted sums for M components. They add, and hold NumPy or JAX arrays alike.
 
     Attributes:

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxpmm._src import ragged
-from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.types import Lexicon, LexiconView, Pronunciation
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
 from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
+from jaxpmm._src.records.problems import listing
+from jaxpmm._src.records.types import Lexicon, LexiconView, Pronunciation
 
 GARBAGE_WORD = 1  # Stands in training for every word that the lexicon lacks. Word 0 is no word.
 _GARBAGE_PHONE = 1

@@ -6,11 +6,11 @@ import math
 import kaldifst
 import numpy as np
 
-from jaxpmm._src.data.types import NGram
 from jaxpmm._src.graphs import fst
 from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.graphs.graph import Edges
 from jaxpmm._src.hmm.tree import KINDS
+from jaxpmm._src.records.types import NGram
 
 _START, _END = 0, 1  # "<s>" and "</s>" in an NGram.
 _Arc = tuple[int, int, int, int, float]  # source, target, input, output, cost

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jaxpmm._src import ragged
-from jaxpmm._src.arrays import padded
+from jaxpmm._src.arrays import padded, power_of_two
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.graphs.graph import Graph
 from jaxpmm._src.hmm import recursions
@@ -15,11 +15,6 @@ from jaxpmm._src.hmm.tree import KINDS
 _BATCH = 8
 # Smaller batches are padded to these: each shape costs as much to compile as fifty batches cost to run.
 LEAST_FRAMES, _LEAST_NODES, _LEAST_ARCS = 256, 128, 4
-
-
-def power_of_two(size: int, least: int) -> int:
-    """Coarser than `arrays.bucket`, since a batch has three such sizes and each combination compiles."""
-    return 1 << (max(int(size), least) - 1).bit_length()
 
 
 def batches(

@@ -1,35 +1,35 @@
 """How much of the reference each arc of a lattice gets right."""
 
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
 
+from jaxpmm._src import ragged
+from jaxpmm._src.arrays import Array, tiled
 from jaxpmm._src.hmm.labels import SILENCE, UNITS, Labels
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
 
 
-@numba.njit(cache=True, nogil=True)
-def _approximate(
-    names: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    reference_names: np.ndarray,
-    bounds: np.ndarray,
-    covering: np.ndarray,
-) -> np.ndarray:
-    """The approximate accuracy of timed phones or words (Povey and Woodland, 2002).
+@jax.jit
+def approximate_accuracy(overlap: Array, same: Array) -> Array:
+    """Of a phone that covers this share of a reference phone, which is the `same` or not (Povey and Woodland, 2002)."""
+    return -1 + jnp.where(same, 2 * overlap, overlap)
 
-    Reference unit z runs from `bounds[z]` to `bounds[z + 1]`, and frame t lies in unit `covering[t]`.
-    """
-    accuracies = np.full(len(names), -1.0)
-    for q in range(len(names)):
-        frame = starts[q]
-        while frame < ends[q]:
-            z = covering[frame]
-            overlap = (min(ends[q], bounds[z + 1]) - frame) / (bounds[z + 1] - bounds[z])
-            accuracies[q] = max(accuracies[q], -1 + (2 * overlap if names[q] == reference_names[z] else overlap))
-            frame = bounds[z + 1]
-    return accuracies
+
+def _approximate(
+    names: np.ndarray, starts: np.ndarray, ends: np.ndarray, truth: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """Each timed unit's best accuracy against the units `truth` that it meets, which lie between the `bounds`."""
+    truth, bounds = truth[np.diff(bounds) > 0], np.unique(bounds)  # A unit of no length meets nothing.
+    covering = np.repeat(np.arange(len(truth)), np.diff(bounds))
+    first, last = (covering.take(frames, mode="clip") for frames in (starts, np.maximum(ends - 1, starts)))
+    unit, ranks = ragged.spread(last - first + 1)
+    met = first[unit] + ranks
+    shared = np.minimum(ends[unit], bounds[met + 1]) - np.maximum(starts[unit], bounds[met])
+    each = tiled(approximate_accuracy, 4096, shared / np.diff(bounds)[met], names[unit] == truth[met])
+    return np.maximum.reduceat(each, np.flatnonzero(ranks == 0))
 
 
 @numba.njit(cache=True, nogil=True)
@@ -99,7 +99,5 @@ def arc_accuracies(lattice: Lattice, labels: Labels, reference: Lattice, unit: s
         silence, guess, truth = 0, _timed_words(lattice), _timed_words(reference)
     arcs, names, starts, ends = guess
     _, reference_names, _, reference_ends = truth
-    bounds = np.append(0, reference_ends)
-    covering = np.repeat(np.arange(len(reference_names)), np.diff(bounds))
-    accuracies = _approximate(names, starts, ends, reference_names, bounds, covering)
+    accuracies = _approximate(names, starts, ends, reference_names, np.append(0, reference_ends))
     return np.bincount(arcs, accuracies * (names != silence), len(lattice.source))

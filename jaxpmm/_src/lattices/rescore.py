@@ -14,9 +14,7 @@ import numpy as np
 
 from jaxpmm._src.hmm.labels import Labels
 from jaxpmm._src.lattices.lattice import Lattice
-from jaxpmm._src.lattices.pair_index import PairIndex, Phones, lattice_pairs
-
-__all__ = ["PairIndex", "lattice_pairs", "pair_weights", "rescore_acoustic"]
+from jaxpmm._src.lattices.pair_index import PairIndex, Phones
 
 
 def _transitions(labels: Labels, loops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,9 @@ import numba
 import numpy as np
 
 from jaxpmm._src import errors
-from jaxpmm._src.data.types import NGram
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
+from jaxpmm._src.records.types import NGram
 
 _START, _END = 0, 1  # The indices of <s> and </s> in an `NGram`.
 

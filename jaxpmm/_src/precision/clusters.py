@@ -22,7 +22,7 @@ _BLOCK = 256
 def _layout(groups: Array, num_groups: int, active: Array) -> tuple[Array, Array, Array]:
     """The components [blocks, B], which of them are not padding, and each block's group (G if unused)."""
     size = min(_BLOCK, len(groups))
-    keys = jnp.where(active, groups, num_groups)
+    keys = jax.lax.optimization_barrier(jnp.where(active, groups, num_groups))  # XLA is slow to fold a constant sort.
     sizes = jnp.bincount(keys, length=num_groups + 1).at[-1].set(0)
     blocks = -(-sizes // size)
     block = jnp.arange(-(-len(groups) // size) + num_groups - 1)

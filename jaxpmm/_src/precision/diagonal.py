@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxpmm._src.arrays import Array
-from jaxpmm._src.gaussians.family import Cluster, Family, along_axes, outer
+from jaxpmm._src.gaussians.family import Cluster, Family, outer
 from jaxpmm._src.precision.registry import register_family
 
 
@@ -16,7 +16,10 @@ class Diagonal(Family):
 
     semidefinite = True
     min_count = 3.0
-    project = along_axes
+    diagonal = True
+
+    def project(self, basis: Array, frames: Array) -> Array:
+        return frames * frames
 
     def matrices(self, basis: Array) -> Array:
         return outer(jnp.diag(jnp.ones_like(basis)))

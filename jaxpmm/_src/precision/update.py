@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
@@ -19,25 +20,8 @@ from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.statistics import (
     NO_COUNT,
     auxiliary,
-    covariances,
-    moments,
     per_frame,
-    smooth_toward_state,
-    variance_floor,
 )
-
-__all__ = [
-    "Info",
-    "auxiliary",
-    "covariances",
-    "initialise",
-    "moments",
-    "num_parameters",
-    "smooth_toward_state",
-    "update",
-    "update_weights",
-    "variance_floor",
-]
 
 _MIN_WEIGHT = 1e-5
 # A covariance above the floor F has tr(P F) <= d. No update may take it past this multiple of d.
@@ -183,7 +167,6 @@ def update(
     return new, Info(gain, count, floored.sum(), (~changed & (stats.count != 0)).sum())
 
 
-@functools.partial(jax.jit, static_argnames=("family", "num_states", "num_groups"))
 def initialise(
     family: Family,
     stats: Stats,
@@ -215,8 +198,25 @@ def initialise(
         raise InputError(f"starting {type(family).__name__} needs full statistics")
     if (states is None) != (num_states is None):
         raise InputError("give both states and num_states, or neither")
+    groups = np.zeros(len(stats.count), np.int32) if groups is None else groups
+    return _initialise(family, stats, floor, states, num_states, groups, num_groups, silence, key).replace(
+        groups=groups
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("family", "num_states", "num_groups"))
+def _initialise(
+    family: Family,
+    stats: Stats,
+    floor: Array,
+    states: Array | None,
+    num_states: int | None,
+    groups: Array,
+    num_groups: int,
+    silence: Array | None,
+    key: Array | None,
+) -> Gaussians:
     floor, stats = _one_dtype(floor, stats)
-    groups = jnp.zeros(len(stats.count), jnp.int32) if groups is None else groups
     keys = jax.random.split(jax.random.key(0) if key is None else key, num_groups)
     seen = _usable(stats, 0)
     counts, sample = jnp.where(seen, stats.count, 0), per_frame(stats).first

@@ -9,18 +9,21 @@ from absl import logging
 from jaxpmm._src import progress, threads
 from jaxpmm._src.aligning.fit import Evidence
 from jaxpmm._src.aligning.matching import Match
-from jaxpmm._src.data import channels, guessing, pronouncing, tokens, turns
-from jaxpmm._src.data.spelling import Speller
-from jaxpmm._src.data.timed import Aligned, Transcript
-from jaxpmm._src.data.tokens import Token
-from jaxpmm._src.data.types import Lexicon, NGram, PathLike, Utterance
+from jaxpmm._src.annotations import turns
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import guessing, pronouncing
 from jaxpmm._src.recogniser import batches, files, hearing, timing
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.recogniser.voices import by_voice
+from jaxpmm._src.records.timed import Aligned, Transcript
+from jaxpmm._src.records.types import Lexicon, NGram, PathLike, Utterance
+from jaxpmm._src.sound import channels
+from jaxpmm._src.texts import tokens
+from jaxpmm._src.texts.spelling import Speller
+from jaxpmm._src.texts.tokens import Token
 
 _LEAST_FIT = 0.2  # Under a model that has not been trained on them. docs/aligning.md has the figures.
 _LEAST_WORDS = 10  # Fewer say too little of a whole.

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import scipy
 
-from jaxpmm._src.data.conditioning import read_conditioning
-from jaxpmm._src.data.types import PathLike, Utterance
+from jaxpmm._src.corpora.conditioning import read_conditioning
 from jaxpmm._src.recogniser.front import Conditioning, Extracted, FrontEnd, Voice
 from jaxpmm._src.recogniser.passes import Speech
+from jaxpmm._src.records.types import PathLike, Utterance
 
 _UTTERANCES = 64  # A batch closes at the first change of speaker after this many.
 _LONG, _PIECE = 4000, (1500, 3000)  # Frames.

@@ -9,7 +9,7 @@ MODEL_FILE = "model.safetensors"
 _MAKERS = {
     "graph": ("graphs.decoding_graph", "graphs.grammar"),
     "grammar": ("graphs.grammar",),
-    "spelling": ("data.pronouncing",),
+    "spelling": ("language.pronouncing",),
 }
 
 

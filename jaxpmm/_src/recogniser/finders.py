@@ -33,7 +33,7 @@ class Hypothesis(NamedTuple):
 def decoding(graphs: Graphs) -> Finder:
     def finder(system: System, options: SearchOptions) -> Find:
         decoder = Decoder(graphs(system), system.tree.labels, system.loops)
-        rescorer = system.language and graphs.rescorer(system.language, system.dictionary.words)
+        rescorer = (language := system.search.language) and graphs.rescorer(language, system.dictionary.words)
 
         def find(_: int, scorer: Scorer) -> Lattice | None:
             lattice = decoder.decode(scorer, options)

@@ -1,7 +1,7 @@
 """The stored format of models and of the files in a work folder.
 
 The names here, and the fields of these records, are in users' files. To change either, raise the
-version and migrate the older files; `tests/recogniser/stored` holds a model of each version.
+version and extend `migration`; `tests/recogniser/stored` holds a model of each version.
 """
 
 from jaxpmm._src import storage
@@ -9,7 +9,9 @@ from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.regression import RegressionTree
 from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
-from jaxpmm._src.data.types import NGram
+from jaxpmm._src.cascade.cascade import Cascade, Layer
+from jaxpmm._src.cascade.cascade_ascent import Ascent
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -25,27 +27,28 @@ from jaxpmm._src.hmm.tree import Tree
 from jaxpmm._src.hmm.tying import ContextStats
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.precision import registry
-from jaxpmm._src.recogniser import system
+from jaxpmm._src.recogniser import migration, refinements, system
+from jaxpmm._src.recogniser.combination import Combination
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions, Voice
 from jaxpmm._src.recogniser.priors import Prior, Priors
 from jaxpmm._src.recogniser.projection import Projection
+from jaxpmm._src.recogniser.speaker import PassOptions, Speaker
 from jaxpmm._src.recogniser.vtln import Warper
+from jaxpmm._src.records.types import NGram
 from jaxpmm._src.scoring.calibration import Calibration
+from jaxpmm._src.splines.splines import Splines
 from jaxpmm._src.subspace.model import Tied
 from jaxpmm._src.subspace.passes import Subspace
-from jaxpmm._src.varying.cascade import Cascade, Layer
-from jaxpmm._src.varying.cascade_ascent import Ascent
-from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors
-from jaxpmm._src.varying.splines import Splines
-from jaxpmm._src.varying.stream import Stream
+from jaxpmm._src.varying.centroids import Centroids
 from jaxpmm._src.varying.trajectory import Trajectory, TrajectoryOptions
 from jaxpmm._src.varying.weights import VaryingWeights
 
 FORMAT = storage.Format(
-    version=1,
+    version=2,
     records={
+        "acoustics": system.Acoustics,
         "adapt_options": AdaptOptions,
-        "adaptation": system.Adaptation,
+        "adaptation": refinements.Adaptation,
         "adaptive": system.Adaptive,
         "alignment": Alignment,
         "ascent": Ascent,
@@ -54,7 +57,7 @@ FORMAT = storage.Format(
         "cascade": Cascade,
         "cascade_layer": Layer,
         "centroids": Centroids,
-        "combination": system.Combination,
+        "combination": Combination,
         "context_stats": ContextStats,
         "dictionary": Dictionary,
         "edges": Edges,
@@ -62,24 +65,25 @@ FORMAT = storage.Format(
         "front_end": FrontEnd,
         "front_options": FrontOptions,
         "gaussians": Gaussians,
-        "gendered": system.Gendered,
+        "gendered": refinements.Gendered,
+        "genders": refinements.Genders,
         "graph": Graph,
         "lattice": Lattice,
         "mixtures": Mixtures,
         "ngram": NGram,
         "normaliser": Normaliser,
         "pairs": Pairs,
-        "pass_options": system.PassOptions,
+        "pass_options": PassOptions,
         "prior": Prior,
         "priors": Priors,
         "projection": Projection,
         "regression_tree": RegressionTree,
+        "search": system.Search,
         "search_options": SearchOptions,
-        "sparse_posteriors": SparsePosteriors,
-        "speaker": system.Speaker,
+        "speaker": Speaker,
         "speaker_transforms": SpeakerTransforms,
         "splines": Splines,
-        "stream": Stream,
+        "stream": CascadeScorer,
         "subspace": Subspace,
         "system": system.System,
         "tied": Tied,
@@ -93,4 +97,5 @@ FORMAT = storage.Format(
         "warper": Warper,
     },
     others={"family": (Family, registry.family_spec, registry.family_from_spec)},
+    migrations={1: migration.FROM_1},
 )

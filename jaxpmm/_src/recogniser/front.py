@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpmm._src import threads
-from jaxpmm._src.data import archives
-from jaxpmm._src.data.audio import read_audio
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.corpora import archives
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.features import cepstra
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -18,6 +16,8 @@ from jaxpmm._src.features.perturb import change_speed
 from jaxpmm._src.features.zeros import Clock, without_zeros
 from jaxpmm._src.recogniser import vtln
 from jaxpmm._src.recogniser.priors import Priors
+from jaxpmm._src.records.types import Utterance
+from jaxpmm._src.sound.audio import read_audio
 
 # For each utterance: one value, a value for each frame [T], or one for each frame and dimension [T, d].
 Conditioning = Mapping[str, float | np.ndarray]
@@ -31,14 +31,11 @@ class FrontOptions:
       normalise: "none", "mean", "variance" or "gaussianise".
       per: "speaker" or "utterance".
       vtln: Whether to warp each speaker's frequency axis by maximum likelihood.
-      priors: Whether a speaker's warp, means and variances are drawn toward the training speakers'.
-        That matters only for one who says little.
     """
 
     normalise: str = "mean"
     per: str = "speaker"
     vtln: bool = False
-    priors: bool = False
 
     def __post_init__(self) -> None:
         require_one_of("normalise", self.normalise, ("none", "mean", "variance", "gaussianise"))
@@ -72,7 +69,7 @@ class FrontEnd:
       warper: The model that chooses a speaker's warp, with VTLN.
       external: The dimension of features that the user made elsewhere; 0 if they come from audio.
       given: The columns of conditioning values that the user supplies with each utterance.
-      priors: Of a speaker's warp and normalisation.
+      priors: They draw the warp and normalisation of a speaker who says little toward the training speakers'.
     """
 
     features: FeatureOptions
@@ -96,6 +93,10 @@ class FrontEnd:
     def frame_shift(self) -> float:
         return self.features.frame_shift_ms / 1000
 
+    def conditioning(self, statics: np.ndarray) -> np.ndarray:
+        """The columns of its output that condition splines: the user's values or else the SNR."""
+        return statics[:, -self.given :] if self.given else statics[:, self.dimension :]
+
     def equals(self, other: "FrontEnd") -> bool:
         same_warper = np.array_equal(self.warper or (), other.warper or ())
         return same_warper and all(
@@ -103,8 +104,9 @@ class FrontEnd:
         )
 
     def warped(self, utterances: Iterable[Utterance], speed: float = 1.0) -> np.ndarray:
-        """The start of a speaker's speech under every warp, [W, T, s]."""
-        parts = [np.zeros((len(vtln.WARPS), 0, self.dimension), np.float32)]
+        """The start of a speaker's speech under every warp that it may choose, [W, T, s]."""
+        warps = vtln.WARPS if self.options.vtln else (1.0,)
+        parts = [np.zeros((len(warps), 0, self.dimension), np.float32)]
         for utterance in utterances:
             try:
                 samples = without_zeros(read_audio(utterance, self.sample_rate), self.sample_rate)[0][
@@ -112,7 +114,7 @@ class FrontEnd:
                 ]
             except InputError:
                 continue  # It is reported when its own features are made.
-            warped = cepstra.extract_warped(change_speed(samples, speed), self.sample_rate, self.features, vtln.WARPS)
+            warped = cepstra.extract_warped(change_speed(samples, speed), self.sample_rate, self.features, warps)
             parts.append(warped[..., : self.dimension])
             if sum(part.shape[1] for part in parts) * self.frame_shift >= vtln.SECONDS:
                 break

@@ -9,7 +9,6 @@ from typing import Any
 
 from absl import logging
 
-from jaxpmm._src.data.types import NGram
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.graphs import grammar
 from jaxpmm._src.graphs.decoding_graph import decoding_graph
@@ -18,6 +17,7 @@ from jaxpmm._src.lattices.rescore_language import LanguageRescorer
 from jaxpmm._src.recogniser import files
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.records.types import NGram
 from jaxpmm._src.writer import Writer
 
 _MAKING = threading.Lock()  # Two batches may ask at once. As an attribute, it would stop a `Recogniser` being pickled.

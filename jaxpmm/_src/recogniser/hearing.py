@@ -9,13 +9,14 @@ import scipy
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.aligning import fit, matching
 from jaxpmm._src.aligning.matching import Chain, Match
-from jaxpmm._src.data.tokens import Token
 from jaxpmm._src.decoding.scorer import Scorer, all_scores
 from jaxpmm._src.graphs.dictionary import GARBAGE_WORD
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT
 from jaxpmm._src.recogniser import finders, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
-from jaxpmm._src.recogniser.system import Speaker, System
+from jaxpmm._src.recogniser.speaker import Speaker
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.texts.tokens import Token
 
 _LOCAL_SECONDS = 4.0  # Over which features are normalised while the speech is being looked for.
 _MOST_OTHER = 0.1, 3.0  # The share of a speaker's sound, and the seconds, that may be no speech and still do no harm.
@@ -100,7 +101,7 @@ class Listener:
 
     def _likeliest(self, statics: np.ndarray, words: Sequence[Token], chain: Chain) -> Chain:
         """The chain of these words, in the pronunciations and contexts that suit the sound best."""
-        find = finders.aligning([[token.word for token in words]])(self._system, self._system.search)
+        find = finders.aligning([[token.word for token in words]])(self._system, self._system.search.options)
         if not (path := find(0, self._scorer(statics))):
             return chain
         states = [path.labels[path.offsets[a] : path.offsets[a + 1]] // KINDS for a in np.flatnonzero(path.word > 0)]
@@ -113,16 +114,19 @@ class Listener:
             first, last = max(before, 0), min(after + 1, len(spoken))
             start = found.times[before, 0] if before >= 0 else 0
             stop = found.times[after, 1] if after < len(spoken) else len(statics)
-            failed = any(not token.aside for token in spoken[before + 1 : after]) or found.untold[start:stop].any()
-            if not failed or after - before > _MOST_LOST + 1 or stop - start > _MOST_SECONDS * self.rate:
+            lost = [w for w in range(before + 1, after) if not spoken[w].aside]
+            failed = lost or found.untold[start:stop].any()
+            if not failed or len(lost) > _MOST_LOST or stop - start > _MOST_SECONDS * self.rate:
                 continue
-            frames, part = statics[start:stop], chain.part(first, last)
+            own = [w for w in (before, *lost, after) if first <= w < last]  # Unheard asides are left out.
+            frames, words = statics[start:stop], [spoken[w] for w in own]
+            part = chain.part(first, last) if len(own) == last - first else chain_of(self._system, words)
             if (part.states == matching.FILLER).any():
                 continue
-            again = self.match(frames, self._likeliest(frames, spoken[first:last], part))
-            if again.times.min() >= 0 and again.fit > self.match(frames, part).fit:
-                found.times[first:last], found.untold[start:stop] = start + again.times, again.untold
-                found.margins[first:last], found.ceilings[first:last] = again.margins, again.ceilings
+            again = self.match(frames, self._likeliest(frames, words, part))
+            if again.times.min() >= 0 and again.fit > self.match(frames, chain.part(first, last)).fit:
+                found.times[own], found.untold[start:stop] = start + again.times, again.untold
+                found.margins[own], found.ceilings[own] = again.margins, again.ceilings
 
     def evidence(
         self, statics: np.ndarray, tokens: Sequence[Token], found: Match, other: Sequence[Token]

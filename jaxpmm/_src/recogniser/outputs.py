@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from jaxpmm._src.lattices import combination, confusion, paths
 from jaxpmm._src.lattices.confusion import Word
 from jaxpmm._src.recogniser import passes
+from jaxpmm._src.recogniser.combination import Combination, Model, branches_of
 from jaxpmm._src.recogniser.finders import Finder, Hypothesis, rescoring
 from jaxpmm._src.recogniser.passes import Speakers, Speech
-from jaxpmm._src.recogniser.system import Combination, Model, branches_of
 
 
 def search(model: Model, speech: Speech, finder: Finder, speakers: Speakers) -> list[tuple[Hypothesis, ...]]:
     """Each utterance's hypothesis from every branch. `speakers` are adapted to the first branch."""
     first = branches_of(model)[0]
-    return later_passes(model, speech, finder, [passes.run(first, speech, speakers, finder, first.search)])
+    return later_passes(model, speech, finder, [passes.run(first, speech, speakers, finder, first.search.options)])
 
 
 def later_passes(
@@ -25,10 +25,12 @@ def later_passes(
         later = rescoring(found[0], finder) if model.rescore else finder
         for branch in model.branches[len(heard) :]:
             speakers = passes.adapt(branch, speech, finder, found[0] if model.supervise else None)
-            found.append(passes.run(branch, speech, speakers, later, branch.search))
+            found.append(passes.run(branch, speech, speakers, later, branch.search.options))
         if model.cross_adapt:
             # A system adapted to its own errors learns them. Another's errors are different ones.
-            found[0] = passes.run(first, speech, passes.adapt(first, speech, finder, found[1]), later, first.search)
+            found[0] = passes.run(
+                first, speech, passes.adapt(first, speech, finder, found[1]), later, first.search.options
+            )
     return list(zip(*found))
 
 
@@ -48,7 +50,7 @@ def words(model: Model, hypotheses: Sequence[Hypothesis], posteriors: bool = Tru
     """One utterance's output."""
     if isinstance(model, Combination) and model.method == "rover":
         return combination.rover([best_words(hypothesis, True) for hypothesis in hypotheses])
-    if not isinstance(model, Combination) and not model.consensus:
+    if not isinstance(model, Combination) and not model.search.consensus:
         return best_words(hypotheses[0], posteriors)
     networks = [
         confusion.confusion_network(lattice, system.search.scales) if lattice else [] for lattice, system in hypotheses

@@ -12,7 +12,8 @@ from absl import logging
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.adaptation import basis, stack
 from jaxpmm._src.adaptation import speakers as cmllr
-from jaxpmm._src.adaptation.cmllr import apply_transform
+from jaxpmm._src.cascade import cascade_ascent
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.gaussians import pairs as kernels
@@ -24,8 +25,10 @@ from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.lattices.pair_index import lattice_pairs
 from jaxpmm._src.recogniser.finders import Find, Finder, Hypothesis, rescored_by
 from jaxpmm._src.recogniser.front import FrontEnd
-from jaxpmm._src.recogniser.system import Adaptive, PassOptions, Speaker, System
-from jaxpmm._src.varying import cascade_ascent
+from jaxpmm._src.recogniser.refinements import Adaptation, Genders
+from jaxpmm._src.recogniser.speaker import PassOptions, Speaker
+from jaxpmm._src.recogniser.system import Adaptive, System
+from jaxpmm._src.subspace.passes import Subspace
 
 Speakers = Mapping[str, Speaker]
 _NO_PAIRS = Pairs.aligned(np.zeros(0, np.int32))
@@ -59,12 +62,12 @@ class Speech:
         return self._visiting({name: own[:: -(-len(own) // most)] for name, own in self.by_speaker.items()})
 
     def sampled(self, front: FrontEnd, most_frames: int) -> "Speech":
-        """The same, but passes visit about so many frames of each speaker, evenly spread; or all, for 0."""
+        """The same, but passes visit about so many frames of each speaker, evenly spread."""
         statics = self.statics(front)
 
         def sample(own: list[int]) -> list[int]:
             total, spoken = sum(len(statics[i]) for i in own), [i for i in own if len(statics[i])]
-            if not 0 < most_frames < total:
+            if total <= most_frames:
                 return own
             count = math.ceil(len(spoken) * most_frames / total)
             return [spoken[k * len(spoken) // count] for k in range(count)]
@@ -72,19 +75,16 @@ class Speech:
         return self._visiting({name: sample(own) for name, own in self.by_speaker.items()})
 
 
-def transformed(frames: np.ndarray, transform: np.ndarray | None) -> np.ndarray:
-    return frames if transform is None else apply_transform(transform, frames)
-
-
 def rows_of(system: System, statics: np.ndarray, speaker: Speaker) -> np.ndarray:
-    return system.rows(transformed(system.frames(statics), speaker.transform), statics)
+    return system.rows(statics, None, [speaker])
 
 
 def _with_subspace(lattice: Lattice | None, system: System, rows: np.ndarray) -> Lattice | None:
-    if lattice is None or system.subspace is None or len(lattice.source) < len(lattice.times):  # It has one path.
+    subspace = system.part(Subspace)
+    if lattice is None or subspace is None or len(lattice.source) < len(lattice.times):  # It has one path.
         return lattice
-    score = functools.partial(system.subspace.scores, rows[:, : system.dimension])
-    second, weight = rescored_by(lattice, system, score).acoustic, np.float32(system.subspace.weight)
+    score = functools.partial(subspace.scores, rows[:, : system.dimension])
+    second, weight = rescored_by(lattice, system, score).acoustic, np.float32(subspace.weight)
     return lattice._replace(acoustic=weight * second + (1 - weight) * lattice.acoustic)
 
 
@@ -117,9 +117,9 @@ def run(
     }
     found = _search(system, speech, ready, finder(system, options)) if ready else {}
     if system.adaptive and fall_back and len(ready) < len(speech.by_speaker):
-        first = system.adaptive.unadapted.replace(language=system.language)
+        first = system.adaptive.unadapted.replace(language=system.search.language)
         others = {name: Speaker() for name in speech.by_speaker if name not in ready}
-        found |= _search(first, speech, others, finder(first, first.search))
+        found |= _search(first, speech, others, finder(first, first.search.options))
     return [found.get(i, Hypothesis(None, system)) for i in range(len(speech.speakers))]
 
 
@@ -157,15 +157,15 @@ def _supervised(
 
 
 def _quick(system: System, options: PassOptions) -> SearchOptions:
-    lattice_beam = min(4.0, system.search.lattice_beam) if options.supervision == "lattice" else 0.0
+    lattice_beam = min(4.0, system.search.options.lattice_beam) if options.supervision == "lattice" else 0.0
     return dataclasses.replace(
-        system.search, beam=options.beam, max_active=options.max_active, lattice_beam=lattice_beam
+        system.search.options, beam=options.beam, max_active=options.max_active, lattice_beam=lattice_beam
     )
 
 
 def _transform(adaptive: Adaptive, frames: np.ndarray, pairs: Pairs, current: np.ndarray | None) -> np.ndarray:
     mixtures, form, tau = adaptive.mixtures, adaptive.transform, adaptive.passes.clip_tau
-    if adaptive.basis is not None and pairs.weights.sum() < 5 * tau:
+    if pairs.weights.sum() < 5 * tau:
         form = dataclasses.replace(form, tau=tau)
         current = basis.estimate(mixtures, frames, pairs, adaptive.basis, form, current, adaptive.approximate)
     else:
@@ -183,7 +183,7 @@ def estimate_transforms(
     if system.adaptive is None:
         return speakers
     first, options = system.adaptive.first, system.adaptive.passes
-    canonical = system.static().replace(mixtures=system.adaptive.mixtures, search=first.search)
+    canonical = system.canonical().replace(options=first.search.options)
     speech = speech.of_at_least(system.front, options.min_frames)
     for done in range(1 if supervision else options.passes):
         last = supervision or done == options.passes - 1
@@ -205,13 +205,13 @@ def _with_cascades(
     system: System, speech: Speech, speakers: Speakers, hypotheses: Sequence[Hypothesis]
 ) -> dict[str, Speaker]:
     """Those who have said enough for transforms over the tree, each with a cascade trained on their hypotheses."""
-    stream, options = system.stream, system.adaptation and system.adaptation.cascade
-    if not stream or not options:
+    scorer, adaptation = system.part(CascadeScorer), system.part(Adaptation)
+    if not scorer or not adaptation or not (options := adaptation.cascade):
         return {}
 
     def one(name: str) -> tuple[str, Speaker]:
         frames, pairs = _supervised(system, speech, name, hypotheses, PassOptions(silence_weight=1.0), speakers[name])
-        return name, speakers[name]._replace(cascade=cascade_ascent.adapted(stream, frames, pairs, options))
+        return name, speakers[name]._replace(cascade=cascade_ascent.adapted(scorer, frames, pairs, options))
 
     return dict(threads.imap(one, (name for name in speech.by_speaker if speakers[name].adaptation is not None)))
 
@@ -220,12 +220,12 @@ def refine(
     system: System, speech: Speech, speakers: Speakers, finder: Finder, supervision: Sequence[Hypothesis] | None = None
 ) -> dict[str, Speaker]:
     """Chooses each speaker's gender, and estimates their transforms over the tree and their cascade, if any."""
-    speakers = dict(speakers)
-    if not system.genders and not system.adaptation:
+    speakers, genders, adaptation = dict(speakers), system.part(Genders), system.part(Adaptation)
+    if not genders and not adaptation:
         return speakers
-    if system.adaptation and system.adaptation.search:
-        system = system.replace(search=system.adaptation.search)
-    options = system.adaptation.passes if system.adaptation else PassOptions(passes=1, min_frames=1)
+    if adaptation and adaptation.search:
+        system = system.replace(options=adaptation.search)
+    options = adaptation.passes if adaptation else PassOptions(passes=1, min_frames=1)
     speech = speech.of_at_least(system.front, options.min_frames).sampled(system.front, options.most_frames)
     for _ in range(1 if supervision else options.passes):
         hypotheses = supervision or run(system, speech, speakers, finder, _quick(system, options), fall_back=False)
@@ -236,17 +236,17 @@ def refine(
             frames, pairs = _supervised(system, speech, name, hypotheses, options, speaker)
             if pairs.weights.sum() < options.min_frames:
                 continue
-            if system.genders:
+            mixtures = system.mixtures
+            if genders:
                 fits = {
-                    g: kernels.score(linearise(m.selector), frames, pairs) @ pairs.weights
-                    for g, m in system.genders.items()
+                    gender: kernels.pair_scoring(linearise(own.selector))(frames, pairs) @ pairs.weights
+                    for gender, own in genders.models.items()
                 }
-                speaker = speaker._replace(gender=max(fits, key=fits.__getitem__))
-            if system.adaptation:
-                tree, form, *_ = system.adaptation
-                speaker = speaker._replace(
-                    adaptation=stack.adapt(system.mixtures_for(speaker), tree, [(frames, pairs)], form)[0]
-                )
+                gender = max(fits, key=fits.__getitem__)
+                speaker, mixtures = speaker._replace(gender=gender), genders.models[gender].mixtures
+            if adaptation:
+                (transforms,) = stack.adapt(mixtures, adaptation.tree, [(frames, pairs)], adaptation.options)
+                speaker = speaker._replace(adaptation=transforms)
             speakers[name] = speaker
         speakers |= _with_cascades(system, speech, speakers, hypotheses)
     return speakers

@@ -53,7 +53,7 @@ def train_priors(speakers: Sequence[np.ndarray], warper: vtln.Warper | None) -> 
 
     def measured(warped: np.ndarray) -> np.ndarray:
         warp = warper.choose(warped) if warper else 1.0
-        frames = warped[vtln.WARPS.index(warp)]
+        frames = warped[vtln.WARPS.index(warp) if warper else len(warped) // 2]
         return np.concatenate([[warp], frames.mean(0), np.log(np.maximum(frames.std(0), 1e-4))])
 
     speakers = [warped for warped in speakers if warped.shape[1] >= 3 * _PIECE]

@@ -1,48 +1,54 @@
 """The affine map from spliced static features to the frames that a model scores."""
 
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 
-from jaxpmm._src import backend, ragged
+from jaxpmm._src import ragged
+from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.features.context import splice
+from jaxpmm._src.pytrees import STATIC, PyTree
 
-_TILE = 4096
+_TILE = 1024
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Projection:
+@functools.partial(jax.jit, static_argnames="context")
+def _project(matrix: Array, bias: Array, statics: Array, context: int) -> Array:
+    return einsum("tj,kj->tk", splice(statics, context), matrix) + bias
+
+
+class Projection(PyTree):
     """Deltas, LDA, HLDA and STC are all of this form.
 
     Attributes:
       context: Frames spliced on each side.
-      matrix: [R, (2 context + 1) s], over the first s columns of the input. Further input columns,
-        which condition a variable-parameter model, pass through.
+      matrix: [R, (2 context + 1) s], over the first s columns of the input.
       bias: [R].
       dimension: The rows in use. The rest are nuisance rows, most useful first, of unit variance.
     """
 
-    context: int
+    context: int = dataclasses.field(metadata=STATIC)
     matrix: np.ndarray
     bias: np.ndarray
-    dimension: int
+    dimension: int = dataclasses.field(metadata=STATIC)
 
-    def __call__(self, frames: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    def apply(self, frames: np.ndarray, lengths: np.ndarray | None = None, speakers: object = ()) -> np.ndarray:
         """Projects utterances of the given `lengths`, end to end in `frames`; by default there is one."""
-        offsets = ragged.offsets_of([len(frames)] if lengths is None else lengths)
-        size, d = self.matrix.shape[1] // (2 * self.context + 1), self.dimension
-        statics, matrix = np.ascontiguousarray(frames[:, :size]), np.ascontiguousarray(self.matrix[:d].T, np.float32)
-        out = np.empty((len(frames), d + frames.shape[1] - size), np.float32)
-        out[:, d:] = frames[:, size:]
-        for start in range(0, len(frames), _TILE):
-            times = np.arange(start, min(start + _TILE, len(frames)))
-            owner = np.searchsorted(offsets, times, "right")[:, None]
-            index = (times[:, None] + np.arange(-self.context, self.context + 1)).clip(
-                offsets[owner - 1], offsets[owner] - 1
-            )
-            out[start : start + _TILE, :d] = (
-                backend.product(statics.take(index, 0).reshape(len(times), -1), matrix) + self.bias[:d]
-            )
-        return out
+        lengths, reach = np.array([len(frames)]) if lengths is None else np.asarray(lengths), self.context
+        matrix, bias = jax.device_put([np.asarray(x[: self.dimension], np.float32) for x in (self.matrix, self.bias)])
+        # With each utterance's end frames repeated, all of them can be spliced as one.
+        offsets, (owners, ranks) = ragged.offsets_of(lengths), ragged.spread(lengths + 2 * reach * (lengths > 0))
+        times = offsets[owners] + (ranks - reach).clip(0, lengths[owners] - 1)
+        real = (ranks >= reach) & (ranks < reach + lengths[owners])
+        statics = np.ascontiguousarray(frames[:, : matrix.shape[1] // (2 * reach + 1)])
+        parts = [np.zeros((0, self.dimension), np.float32)]
+        for start in range(0, len(times) - 2 * reach, _TILE):
+            tile = statics.take(times.take(np.arange(start, start + _TILE + 2 * reach), mode="clip"), 0)
+            kept = real[start + reach : start + reach + _TILE]
+            parts.append(np.asarray(_project(matrix, bias, tile, reach))[reach : reach + len(kept)][kept])
+        return np.concatenate(parts)
 
     def then(self, transform: np.ndarray) -> "Projection":
         """Follows the leading rows by a square `transform`."""
@@ -56,7 +62,7 @@ class Projection:
 
     def remainder(self, frames: np.ndarray) -> float:
         """What turns a model's log-likelihood of one utterance into that of all R rows, whatever their scale."""
-        nuisance = self.keeping(len(self.matrix))(frames)[:, self.dimension : len(self.matrix)]
+        nuisance = self.keeping(len(self.matrix)).apply(frames)[:, self.dimension : len(self.matrix)]
         matrix = self.matrix.astype(float)
         jacobian = 0.5 * np.linalg.slogdet(matrix @ matrix.T)[1]
         return float(len(frames) * jacobian - 0.5 * (np.square(nuisance, dtype=float) + np.log(2 * np.pi)).sum())

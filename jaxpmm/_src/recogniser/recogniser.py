@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import dataclasses
 import functools
 import os
@@ -10,30 +11,36 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import soundfile
 
 from jaxpmm._src import kernel_cache, threads
-from jaxpmm._src.data import ngram
-from jaxpmm._src.data.inputs import read_for_aligning, read_inputs
-from jaxpmm._src.data.lexicon import read_lexicon
-from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.spelling import Speller
-from jaxpmm._src.data.timed import Transcript
-from jaxpmm._src.data.types import NGram, Utterance
+from jaxpmm._src.cascade.scoring import CascadeScorer
+from jaxpmm._src.corpora.inputs import read_for_aligning, read_inputs
 from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.language import ngram
+from jaxpmm._src.language.lexicon import read_lexicon
 from jaxpmm._src.lattices import lattice_formats, paths
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
+from jaxpmm._src.recogniser.combination import Combination, branches_of, with_branches
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning, Voice
 from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.refinements import Adaptation
+from jaxpmm._src.recogniser.speaker import Speaker
 from jaxpmm._src.recogniser.speakers import Speakers
-from jaxpmm._src.recogniser.system import Combination, Speaker, System, branches_of, with_branches
+from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.recogniser.voices import by_voice, rejoined, whole_of
+from jaxpmm._src.records.problems import listing
+from jaxpmm._src.records.timed import Transcript
+from jaxpmm._src.records.types import NGram, Utterance
+from jaxpmm._src.texts.spelling import Speller
+from jaxpmm._src.writer import Writer
 
 if TYPE_CHECKING:
     from jaxpmm._src.recogniser.aligner import Aligner
@@ -99,11 +106,45 @@ class Recogniser:
             except InputError as error:
                 raise InputError(error.cause, lexicon) from None
         self._model = with_branches(stored["model"], branches)
-        self._system, self._graphs = branches[0], Graphs(lm, folder)
+        self._graphs = Graphs(lm, folder)
 
-    @functools.cached_property
+    @property
+    def _system(self) -> System:
+        return branches_of(self._model)[0]
+
+    @property
+    def model(self) -> System:
+        """The trained model, to read, change or train further."""
+        if not isinstance(self._model, System):
+            raise InputError("this is a combination of systems: open each of them in its own folder")
+        return self._model
+
+    def with_model(self, model: System) -> "Recogniser":
+        """A recogniser with another model, and this one's language model."""
+        other = copy.copy(self)
+        other._model, other._graphs = jax.device_get(model), Graphs(self._graphs.lm, None)
+        return other
+
+    def save(self, folder: Path) -> None:
+        """Makes a system's folder. It replaces only a model that jaxpmm wrote, and that has not been changed."""
+        Writer().write(pathlib.Path(folder, MODEL_FILE), FORMAT.dumps({"model": self._model, "lm": self._graphs.lm}))
+
+    @threads.single_blas
+    def frames(self, inputs: Inputs, *, sample_rate: int | None = None) -> dict[str, np.ndarray]:
+        """What `model.log_likelihoods` scores of each utterance, by its id, after adapting to its speaker."""
+        found = {}
+        with _as_files(inputs, sample_rate) as files:
+            for batch in batches.of(read_inputs(files), self._system.front, {}, None, False):
+                speakers = self._adapted(batch, {})
+                for utterance, own in zip(batch.utterances, batch.extracted):
+                    if own.problem:
+                        raise InputError(own.problem)
+                    found[utterance.id] = passes.rows_of(self._system, own.frames, speakers[utterance.speaker])
+        return found
+
+    @property
     def _key(self) -> str:
-        cascades = [self._system.stream.cascade] if self._system.stream else []
+        cascades = [own.cascade] if (own := self._system.part(CascadeScorer)) else []
         return FORMAT.digest(self._system.projection, self._system.mixtures, *cascades)
 
     def _by_voice(
@@ -187,7 +228,7 @@ class Recogniser:
         known = speakers._matching(self._key, utterances) if speakers else {}
         model = self._model
         if lm:
-            language = self._system.with_language(lm).language
+            language = self._system.with_language(lm).search.language
             model = with_branches(model, [branch.replace(language=language) for branch in branches_of(model)])
         measured = {name: voice for name, (voice, _) in known.items()}
         saved = {name: speaker for name, (_, speaker) in known.items()}
@@ -264,12 +305,11 @@ class Recogniser:
 
 def _with_width(system: System, width: dict[str, Any]) -> System:
     """The system with these fields of its search, and with no wider a pass before the last."""
-    changes: dict[str, Any] = {"search": dataclasses.replace(system.search, **width)}
-    for name, part in (("adaptive", system.adaptive), ("adaptation", system.adaptation)):
-        if part:
-            narrower = {key: min(value, getattr(part.passes, key)) for key, value in width.items()}
-            changes[name] = part._replace(passes=dataclasses.replace(part.passes, **narrower))
-    return system.replace(**changes)
+    parts: list[Any] = [system.adaptive, system.part(Adaptation)]
+    for part in filter(None, parts):
+        narrower = {key: min(value, getattr(part.passes, key)) for key, value in width.items()}
+        system = system.with_part(part.replace(passes=dataclasses.replace(part.passes, **narrower)))
+    return system.replace(options=dataclasses.replace(system.search.options, **width))
 
 
 @contextlib.contextmanager

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from absl import logging
 
-from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Voice
-from jaxpmm._src.recogniser.system import Speaker
+from jaxpmm._src.recogniser.speaker import Speaker
+from jaxpmm._src.records.problems import listing
+from jaxpmm._src.records.types import Utterance
 from jaxpmm._src.writer import Writer
 
 Path = str | os.PathLike[str]

@@ -1,254 +1,275 @@
-"""Everything that training makes: one immutable record, which each stage extends."""
+"""A recogniser as four parts: what makes features, what transforms them, what scores them, and what searches."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpmm._src import backend, ragged
-from jaxpmm._src.adaptation import transforms as speaker_transforms
+from jaxpmm._src import ragged
+from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.backoff import TransformOptions
-from jaxpmm._src.adaptation.regression import RegressionTree
-from jaxpmm._src.adaptation.stack import AdaptOptions
-from jaxpmm._src.data import arpa, ngram
-from jaxpmm._src.data.types import Lexicon, NGram, PathLike
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.decoding.decoder import SearchOptions
-from jaxpmm._src.decoding.dense import DenseModel
-from jaxpmm._src.decoding.scorer import HostModel, Scorer, with_stream
-from jaxpmm._src.decoding.spline_scorer import spline_scoring
-from jaxpmm._src.errors import require_one_of
-from jaxpmm._src.gaussians.linear import LinearModel, model_of
+from jaxpmm._src.decoding.dense import state_scoring
+from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.gaussians import linear
+from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.graphs.dictionary import Dictionary
-from jaxpmm._src.hmm.tree import Tree
-from jaxpmm._src.precision import update
+from jaxpmm._src.hmm.tree import KINDS, Tree
+from jaxpmm._src.language import arpa, ngram
+from jaxpmm._src.lattices.lattice import Scales
+from jaxpmm._src.pytrees import STATIC, PyTree
+from jaxpmm._src.recogniser import refinements
 from jaxpmm._src.recogniser.front import FrontEnd
-from jaxpmm._src.recogniser.projection import Projection
+from jaxpmm._src.recogniser.refinements import Adaptation, Scoring
+from jaxpmm._src.recogniser.speaker import PassOptions, Speaker
+from jaxpmm._src.records.types import Lexicon, NGram, PathLike
 from jaxpmm._src.scoring.calibration import Calibration
-from jaxpmm._src.subspace.passes import Subspace
-from jaxpmm._src.varying import scaled, splines, trajectory, weights
-from jaxpmm._src.varying.cascade import Cascade
-from jaxpmm._src.varying.cascade_ascent import Ascent
-from jaxpmm._src.varying.stream import Stream
+from jaxpmm._src.splines.splines import Splines
+from jaxpmm._src.varying import scaled
+from jaxpmm._src.varying.trajectory import Trajectory
+
+_Part = TypeVar("_Part")
+_POSITIONS = ("between", "begin", "inside", "end", "single")  # As `hmm.labels` numbers them.
 
 
-@dataclasses.dataclass(frozen=True)
-class PassOptions:
-    """How the passes before the last supervise adaptation.
+class Transform(Protocol):
+    """A `Projection`, an `Adaptive` or a `Trajectory`."""
 
-    Attributes:
-      passes: How often to decode and then estimate.
-      supervision: "path" for the best path, or "lattice" for the posteriors of all paths.
-      silence_weight: The weight of silent frames.
-      min_frames: A speaker with fewer frames of speech is not adapted to.
-      beam: Of these passes, which need not be as good as the last.
-      max_active: Their cap on active states.
-      most_frames: If positive, the last pass reads about this many frames of a speaker, and those before it a third.
-      clip_tau: If positive, the SAT transform of a speaker with under five times this many frames starts among the
-        training speakers' transforms, and a prior of this many frames holds it near there. Lower `min_frames` too.
-    """
-
-    passes: int = 2
-    supervision: str = "lattice"
-    silence_weight: float = 0.05
-    min_frames: float = 500.0
-    beam: float = 10.0
-    max_active: int = 1000
-    most_frames: int = 0
-    clip_tau: float = 0.0
-
-    def __post_init__(self) -> None:
-        require_one_of("supervision", self.supervision, ("path", "lattice"))
+    def apply(self, frames: np.ndarray, lengths: np.ndarray, speakers: Sequence[Speaker]) -> np.ndarray:
+        """New frames for utterances of these `lengths` [U], end to end, given the speaker of each or of none."""
 
 
-class Adaptive(NamedTuple):
-    """What a speaker-adaptively trained system needs in order to meet a new speaker.
+class Adaptive(PyTree):
+    """Each speaker's CMLLR transform, and what a speaker-adaptively trained system needs in order to find a new one's.
 
     Attributes:
       first: The speaker-independent system. It also decodes speakers who say too little.
-      mixtures: The ML model under which the CMLLR transform is estimated, as in training.
+      mixtures: The ML model under which the transform is estimated, as in training.
+      basis: [K, d, d + 1], the directions in which the training speakers' transforms lie.
       transform: The form of the transform.
       approximate: Whether to estimate it on a diagonal stand-in for `mixtures`.
       passes: The passes that supervise it. They keep the scales of `first.search`.
       fallback: The search of `first` when its result is final, once that has been tuned.
-      basis: [K, d, d + 1], the directions in which the training speakers' transforms lie, if `passes` asks for them.
     """
 
     first: "System"
     mixtures: Mixtures
-    transform: TransformOptions
-    approximate: bool
-    passes: PassOptions
-    fallback: SearchOptions | None = None
-    basis: np.ndarray | None = None
+    basis: np.ndarray
+    transform: TransformOptions = dataclasses.field(metadata=STATIC)
+    approximate: bool = dataclasses.field(metadata=STATIC)
+    passes: PassOptions = dataclasses.field(metadata=STATIC)
+    fallback: SearchOptions | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def unadapted(self) -> "System":
-        return self.first.replace(search=self.fallback or self.first.search)
+        return self.first.replace(options=self.fallback or self.first.search.options)
+
+    def apply(self, frames: np.ndarray, lengths: np.ndarray, speakers: Sequence[Speaker]) -> np.ndarray:
+        frames, offsets = frames.copy(), ragged.offsets_of(lengths)
+        for _, group in itertools.groupby(range(len(speakers)), lambda i: id(speakers[i].transform)):
+            own = list(group)
+            if (transform := speakers[own[0]].transform) is not None:
+                span = slice(offsets[own[0]], offsets[own[-1] + 1])
+                frames[span] = cmllr.transformed(transform, frames[span])
+        return frames
 
 
-class Adaptation(NamedTuple):
-    """Transforms over a regression tree, estimated last of all for each test speaker; and how a cascade is adapted.
+class Acoustics(PyTree):
+    """What scores the frames.
 
-    Once the system's own search has been tuned, `search` keeps the one that supervised `dev`. An adapted model repeats
-    its supervision under any scales, so its lattices cannot say which are good for supervising.
+    Attributes:
+      tree: From phones in context to tied states.
+      loops: [S], each tied state's self-loop probability.
+      mixtures: The Gaussians of each tied state.
+      refinements: Varying weights, MLLR, genders' models, splines, a cascade or a subspace model.
+      smoothing: The frames of its state's covariance that each component's ML statistics get.
+      diagonal_smoothing: The frames of its own diagonal that they get.
     """
 
-    tree: RegressionTree
-    options: AdaptOptions
-    passes: PassOptions
-    cascade: Ascent | None = None
-    search: SearchOptions | None = None
-
-
-class Gendered(NamedTuple):
-    """A gender's model, and the ML model by whose likelihood it is chosen."""
-
+    tree: Tree = dataclasses.field(metadata=STATIC)
+    loops: np.ndarray
     mixtures: Mixtures
-    selector: Mixtures
-
-
-class Speaker(NamedTuple):
-    """What a system has learnt of a speaker: a SAT `transform` [d, d + 1], a gender, further transforms, a cascade."""
-
-    transform: np.ndarray | None = None
-    gender: str | None = None
-    adaptation: speaker_transforms.SpeakerTransforms | None = None
-    cascade: Cascade | None = None
-
-
-@backend.twin(HostModel)
-def linear_scoring(model: LinearModel) -> Callable[[np.ndarray], Scorer]:
-    """A function from rows to their scores: of every state or, on the host, of those that the search asks for."""
-    return DenseModel(model)
+    refinements: tuple[Any, ...] = ()
+    smoothing: float = dataclasses.field(default=0.0, metadata=STATIC)
+    diagonal_smoothing: float = dataclasses.field(default=0.0, metadata=STATIC)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class System:
-    """A recogniser, but for its language model.
+class Search:
+    """What finds the words. The graph's own language model is kept beside the system, since training needs none.
 
-    Static features go through `projection` and a speaker's transform to become *frames*. The parts
-    that vary in time turn those into *rows*, which are what the model scores.
+    Attributes:
+      dictionary: The lexicon, with its probabilities.
+      options: The beams and the scales.
+      language: A language model that takes the place of the graph's in the lattices.
+      consensus: Whether the output is the consensus of the confusion network, not the best path.
+      calibration: Turns a word's posterior into a confidence.
+    """
+
+    dictionary: Dictionary
+    options: SearchOptions = dataclasses.field(default_factory=SearchOptions)
+    language: NGram | None = None
+    consensus: bool = False
+    calibration: Calibration = Calibration()  # noqa: RUF009
+
+    @property
+    def scales(self) -> Scales:
+        return self.options.scales
+
+
+class System(PyTree):
+    """A trained model. Its leaves are floats, so `jax.grad` and optax take it as it is.
+
+    `mixtures`, `tree`, `loops`, `dictionary` and `projection` are short for those of its parts.
 
     Attributes:
       front: From audio to static features.
-      projection: From those to frames.
-      dictionary: The lexicon, with its probabilities.
-      tree: From phones in context to tied states.
-      mixtures: The Gaussians of each tied state.
-      loops: [S], each tied state's self-loop probability.
-      consensus: Whether the output is the consensus of the confusion network, not the best path.
-      calibration: Turns a word's posterior into a confidence.
-      smoothing: The frames of its state's covariance that each component's ML statistics get.
-      diagonal_smoothing: The frames of its own diagonal that they get.
-      language: A language model that takes the place of the graph's in the lattices.
-      subspace: A second acoustic model, which rescores the lattices.
-      stream: A second model of the states, on shifted frames, whose scores are interpolated with the mixtures'.
+      transforms: From those to the frames: a projection, and then SAT's transform and fMPE's shifts in any order.
+      acoustics: From the frames to each state's score.
+      search: From the scores to words.
     """
 
-    front: FrontEnd
-    projection: Projection
-    dictionary: Dictionary
-    tree: Tree
-    loops: np.ndarray
-    mixtures: Mixtures
-    search: SearchOptions = dataclasses.field(default_factory=SearchOptions)
-    adaptive: Adaptive | None = None
-    trajectory: "trajectory.Trajectory | None" = None
-    weights: "weights.VaryingWeights | None" = None
-    splines: "splines.Splines | None" = None
-    genders: dict[str, Gendered] = dataclasses.field(default_factory=dict)
-    adaptation: Adaptation | None = None
-    consensus: bool = False
-    calibration: Calibration = Calibration()  # noqa: RUF009
-    smoothing: float = 0.0
-    diagonal_smoothing: float = 0.0
-    language: NGram | None = None
-    subspace: Subspace | None = None
-    stream: Stream | None = None
+    front: FrontEnd = dataclasses.field(metadata=STATIC)
+    transforms: tuple[Transform, ...]
+    acoustics: Acoustics
+    search: Search = dataclasses.field(metadata=STATIC)
 
-    def replace(self, **changes: object) -> "System":
-        """A copy with these fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+    mixtures = property(lambda self: self.acoustics.mixtures)
+    tree = property(lambda self: self.acoustics.tree)
+    loops = property(lambda self: self.acoustics.loops)
+    dictionary = property(lambda self: self.search.dictionary)
+    calibration = property(lambda self: self.search.calibration)
+    projection = property(lambda self: self.transforms[0])
+    dimension = property(lambda self: self.projection.dimension)
 
-    def searching(self, search: SearchOptions) -> "System":
-        """The system with another search, in its earlier passes too."""
-        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.searching(search))
-        adaptation = self.adaptation and self.adaptation._replace(search=None)
-        return self.replace(search=search, adaptive=adaptive, adaptation=adaptation)
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields changed: its own, those of its `acoustics` or `search`, or its `projection`."""
+        if "projection" in changes:
+            changes["transforms"] = changes.pop("projection"), *self.transforms[1:]
+        for name, part in (("acoustics", self.acoustics), ("search", self.search)):
+            if own := {key: changes.pop(key) for key in list(changes) if key in vars(part)}:
+                changes[name] = dataclasses.replace(changes.get(name, part), **own)
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def with_mixtures(self, **changes: Any) -> "System":
+        """A copy with these fields of its mixtures changed."""
+        return self.replace(mixtures=jax.device_get(self.mixtures.replace(**changes)))
+
+    def part(self, kind: type[_Part]) -> _Part | None:
+        """Its last transform or its refinement of a kind, such as `varying.Trajectory`."""
+        return next((own for own in (*self.transforms[::-1], *self.acoustics.refinements) if type(own) is kind), None)
+
+    def with_part(self, part: Any) -> "System":
+        """The system with this refinement, or with this transform in the place of its last of that kind."""
+        old, order = self.part(type(part)), list(refinements.KINDS)
+        if type(part) not in order:
+            return self.replace(transforms=tuple(part if own is old else own for own in self.transforms))
+        others = [own for own in self.acoustics.refinements if own is not old]
+        return self.replace(refinements=tuple(sorted([*others, part], key=lambda own: order.index(type(own)))))
+
+    def then(self, transform: Transform) -> "System":
+        """The system with one more transform, after the others."""
+        return self.replace(transforms=(*self.transforms, transform))
+
+    def static(self) -> "System":
+        """The system with plain mixtures, and no refinement."""
+        return self.replace(refinements=())
+
+    @property
+    def adaptive(self) -> Adaptive | None:
+        """Its speakers' transform, if it was trained by SAT."""
+        return self.part(Adaptive)
+
+    def canonical(self) -> "System":
+        """The ML model of a SAT system, whose last transform is the speaker's."""
+        assert self.adaptive is not None
+        transforms = self.transforms[: self.transforms.index(self.adaptive) + 1]
+        return self.static().replace(transforms=transforms, mixtures=self.adaptive.mixtures, language=None)
+
+    def searching(self, options: SearchOptions) -> "System":
+        """The system with other search options, in its earlier passes too."""
+        system = self.replace(options=options)
+        if adaptive := self.adaptive:
+            system = system.with_part(adaptive.replace(first=adaptive.first.searching(options)))
+        return system.with_part(own.replace(search=None)) if (own := self.part(Adaptation)) else system
 
     def with_words(self, lexicon: Lexicon) -> "System":
         """The system with further words, or other pronunciations, in its first pass too."""
-        adaptive = self.adaptive and self.adaptive._replace(first=self.adaptive.first.with_words(lexicon))
-        language = self.language and ngram.with_words(self.language, lexicon.keys() - self.dictionary.index.keys())
-        return self.replace(dictionary=self.dictionary.extended(lexicon), adaptive=adaptive, language=language)
+        language, new = self.search.language, lexicon.keys() - self.dictionary.index.keys()
+        system = self.replace(dictionary=self.dictionary.extended(lexicon))
+        if adaptive := self.adaptive:
+            system = system.with_part(adaptive.replace(first=adaptive.first.with_words(lexicon)))
+        return system.replace(language=language and ngram.with_words(language, new))
 
     def with_language(self, path: PathLike) -> "System":
         """The system with an ARPA file's model to rescore its lattices."""
         return self.replace(language=arpa.read_arpa(path, dict.fromkeys(self.dictionary.words[2:], ()), rescoring=True))
 
-    def static(self) -> "System":
-        """The system with plain mixtures: nothing varies in time or rescores, and only the SAT transform adapts."""
-        optional = dict.fromkeys(("trajectory", "weights", "splines", "adaptation", "language", "subspace", "stream"))
-        return self.replace(genders={}, **optional)
+    def states_of(self, phones: Sequence[str], position: str = "inside") -> np.ndarray:
+        """The tied state of each step of the middle one of some phones: three for a triphone.
 
-    @property
-    def dimension(self) -> int:
-        return self.projection.dimension
+        Its `position` in its word is "begin", "inside", "end", "single" or, for silence, "between".
+        """
+        middle, reach = len(phones) // 2, self.tree.reach
+        if len(phones) % 2 == 0 or middle < reach:
+            raise InputError(f"this tree needs a phone with {reach} more on each side, not {len(phones)} in all")
+        require_one_of("position", position, _POSITIONS)
+        for phone in phones:
+            require_one_of("a phone", phone, self.dictionary.phones)
+        window = np.array([[self.dictionary.phones.index(own) for own in phones[middle - reach : middle + reach + 1]]])
+        return self.tree.expand(window * KINDS + _POSITIONS.index(position)) // KINDS
+
+    def frames(self, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+        """What a speaker's transform is given: static features, under all the transforms that come before it."""
+        lengths = np.array([len(statics)]) if lengths is None else lengths
+        before = itertools.takewhile(lambda own: not isinstance(own, Adaptive), self.transforms)
+        return functools.reduce(lambda frames, own: own.apply(frames, lengths, ()), before, statics)
+
+    def rows(
+        self, statics: np.ndarray, lengths: np.ndarray | None = None, speakers: Sequence[Speaker] = ()
+    ) -> np.ndarray:
+        """What is scored, for utterances end to end. Each row is a frame, then pMPE's scale and any context."""
+        rows, lengths = statics, np.array([len(statics)]) if lengths is None else lengths
+        for transform in self.transforms:
+            given, rows = rows, transform.apply(rows, lengths, speakers)
+        observed = given if isinstance(transform, Trajectory) else rows  # A context is read before any last shift.
+        values = self.front.conditioning(statics)
+        more = [x for part in self.acoustics.refinements for x in refinements.columns(part, observed, values, lengths)]
+        return np.column_stack([rows, *more]) if more else rows
 
     @property
     def scaled(self) -> bool:
         """Whether the rows carry pMPE's precision scale."""
-        return self.trajectory is not None and self.trajectory.scaled
-
-    def frames(self, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
-        """The projected frames, before any speaker's transform."""
-        return self.projection(statics[:, : self.front.dimension], lengths)
-
-    def rows(self, frames: np.ndarray, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
-        """What the model scores, from the (transformed) `frames` of utterances end to end."""
-        offsets = ragged.offsets_of([len(frames)] if lengths is None else lengths)
-        rows = frames if self.trajectory is None else trajectory.vary(self.trajectory, frames, offsets)
-        if self.weights is not None:
-            rows = weights.with_contexts(self.weights, frames, offsets, rows)
-        return rows if self.splines is None else np.column_stack([rows, self.conditioning(statics)])
-
-    def conditioning(self, statics: np.ndarray) -> np.ndarray:
-        """The conditioning value of each frame and dimension. A delta takes that of its static."""
-        values = statics[:, -self.front.given :] if self.front.given else statics[:, self.front.dimension :]
-        return values[:, np.arange(self.dimension) % values.shape[1]]
-
-    def with_mixtures(self, **changes: object) -> "System":
-        """A copy with these fields of its mixtures changed."""
-        return self.replace(mixtures=jax.device_get(dataclasses.replace(self.mixtures, **changes)))  # type: ignore[arg-type]
-
-    def mixtures_for(self, speaker: Speaker) -> Mixtures:
-        return self.genders[speaker.gender].mixtures if speaker.gender else self.mixtures
+        return isinstance(last := self.transforms[-1], Trajectory) and last.scaled
 
     def linear(self, speaker: Speaker = Speaker()) -> LinearModel:  # noqa: B008
-        """The model of the rows. It does not serve splines, which are quicker scored directly."""
-        mixtures = self.mixtures_for(speaker)
-        if self.adaptation and speaker.adaptation is not None:
-            if not self.scaled and self.weights is None:
-                return speaker_transforms.adapted_model(mixtures, self.adaptation.tree, speaker.adaptation)
-            mixtures = speaker_transforms.adapted_means(mixtures, self.adaptation.tree, speaker.adaptation)
-        isotropic = self.trajectory is not None and self.trajectory.options.isotropic
-        model = scaled.varying_model(mixtures, True, isotropic=isotropic) if self.scaled else model_of(mixtures)
-        return model if self.weights is None else weights.weighted_model(model, mixtures, self.weights)
+        """The mixtures as natural parameters, with the features of a row that those multiply."""
+        make: refinements.Linear = linear.linearise
+        if isinstance(last := self.transforms[-1], Trajectory) and last.scaled:
+            make = functools.partial(scaled.varying_model, scaled=True, isotropic=last.options.isotropic)
+        for part in self.acoustics.refinements:
+            make = refinements.linear(part, make, speaker)
+        return make(self.mixtures)
 
-    def scoring(self, speaker: Speaker = Speaker()) -> Callable[[np.ndarray], Scorer]:  # noqa: B008
-        """A function from one utterance's rows to its scores."""
-        if self.splines is not None:
-            return spline_scoring(self.mixtures, self.splines)
-        first, stream = linear_scoring(self.linear(speaker)), self.stream
-        if stream is None:
-            return first
-        if speaker.cascade and self.adaptation and self.adaptation.cascade:
-            stream = dataclasses.replace(stream, cascade=speaker.cascade)
-        joined = with_stream(stream.parameters, 1 - stream.weight)
-        return lambda rows: joined(first(rows), stream.features(rows[:, : self.dimension]))
+    def log_likelihoods(self, rows: Array) -> Array:
+        """Each state's score for rows [T, D] under the mixtures, as [T, S]. It is pure, and can be differentiated."""
+        if self.part(Splines):
+            raise InputError("this model has splines: score it with varying.spline_log_densities")
+        scores = linear.component_scores(self.linear(), rows)
+        return linear.state_scores(scores, self.mixtures.states, self.mixtures.num_states)
+
+    def scoring(self, speaker: Speaker = Speaker()) -> Scoring:  # noqa: B008
+        """A function from one utterance's rows to the scores that the search reads, with every refinement."""
+        scoring = state_scoring(self.linear(speaker))
+        for part in self.acoustics.refinements:
+            scoring = refinements.scoring(part, scoring, self.mixtures, speaker)
+        return scoring
 
     @property
     def num_gaussians(self) -> int:
@@ -256,46 +277,11 @@ class System:
 
     @property
     def num_parameters(self) -> int:
-        """The free parameters of the projection and the output densities."""
-        live = np.isfinite(self.mixtures.log_weights)
-        static = int(update.num_parameters(self.mixtures.gaussians, live)) + self.num_gaussians - self.tree.num_states
-        total = static * (1 + len(self.genders)) + self.projection.matrix[: self.dimension].size
-        total += sum(x.size for x in self.trajectory.projections.values()) if self.trajectory else 0
-        total += self.weights.log_ratios[live].size if self.weights else 0
-        total += self.subspace.background.num_parameters + self.subspace.model.num_parameters if self.subspace else 0
-        total += self.stream.cascade.num_parameters if self.stream else 0
-        return total + (self.splines.offsets.size * (1 + (self.splines.scales is not None)) if self.splines else 0)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Combination:
-    """Several systems whose outputs are joined (Sim, 2006, section 8.5).
-
-    Attributes:
-      branches: The first is adapted by its own passes.
-      weights: Of the branches.
-      method: "cnc" joins confusion networks, and "rover" best paths.
-      rescore: Whether a branch with the first's tree rescores its lattices, in place of decoding.
-      cross_adapt: Whether the first branch is then adapted to the second's output, and run again.
-      calibration: As for `System`.
-      supervise: Whether the others are adapted to the first's output, or by passes of their own.
-    """
-
-    branches: tuple[System, ...]
-    weights: tuple[float, ...]
-    method: str = "cnc"
-    rescore: bool = False
-    cross_adapt: bool = True
-    calibration: Calibration = Calibration()  # noqa: RUF009
-    supervise: bool = True
-
-
-Model = System | Combination
-
-
-def branches_of(model: Model) -> tuple[System, ...]:
-    return model.branches if isinstance(model, Combination) else (model,)
-
-
-def with_branches(model: Model, branches: Sequence[System]) -> Model:
-    return dataclasses.replace(model, branches=tuple(branches)) if isinstance(model, Combination) else branches[0]
+        """The free parameters of the transforms and the output densities."""
+        trajectories = [own for own in self.transforms if isinstance(own, Trajectory)]
+        matrices = [
+            self.projection.matrix[: self.dimension],
+            *(x for t in trajectories for x in t.projections.values()),
+        ]
+        parts = self.mixtures, *self.acoustics.refinements
+        return sum(x.size for x in matrices) + sum(refinements.size(part, self.mixtures) for part in parts)

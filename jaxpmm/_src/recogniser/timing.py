@@ -11,8 +11,6 @@ import scipy
 from jaxpmm._src.aligning import boundaries, matching
 from jaxpmm._src.aligning.boundaries import Boundaries
 from jaxpmm._src.aligning.matching import Match, Piece
-from jaxpmm._src.data.timed import Mismatch, Span, Transcript
-from jaxpmm._src.data.tokens import Token
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.hmm.labels import SILENCE
@@ -22,6 +20,8 @@ from jaxpmm._src.recogniser import finders, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.records.timed import Mismatch, Span, Transcript
+from jaxpmm._src.texts.tokens import Token
 
 _LEAST_PIECE_SECONDS = 15.0
 _MOST_ADAPTING_PIECES = 100
@@ -99,7 +99,7 @@ def timed(
         return find
 
     speakers = passes.adapt(system, speech.thinned(_MOST_ADAPTING_PIECES), finder) if pieces else {}
-    found = passes.run(system, speech, speakers, timing, system.search) if pieces else []
+    found = passes.run(system, speech, speakers, timing, system.search.options) if pieces else []
     clocks = [transcripts.Timer(system, *pair) for pair in zip(batch.utterances, batch.extracted)]
     words, phones = [list[Span]() for _ in tokens], [list[Span]() for _ in tokens]
     for k, (i, piece) in enumerate(pieces):

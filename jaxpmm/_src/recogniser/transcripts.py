@@ -4,14 +4,14 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxpmm._src.data.timed import Span, Transcript
-from jaxpmm._src.data.types import Utterance
 from jaxpmm._src.hmm.labels import SILENCE
 from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm._src.lattices.confusion import Word
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.front import Extracted
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.records.timed import Span, Transcript
+from jaxpmm._src.records.types import Utterance
 
 
 class Timer(NamedTuple):

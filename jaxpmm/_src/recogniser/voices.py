@@ -13,14 +13,14 @@ import scipy
 from absl import logging
 
 from jaxpmm._src import threads
-from jaxpmm._src.data import turns
-from jaxpmm._src.data.inputs import in_order
-from jaxpmm._src.data.timed import Transcript
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.annotations import turns
+from jaxpmm._src.corpora.inputs import in_order
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.zeros import Clock
 from jaxpmm._src.recogniser import batches
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
+from jaxpmm._src.records.timed import Transcript
+from jaxpmm._src.records.types import Utterance
 
 _LONG, _PIECE = 4000, (150, 500)  # Frames. A shorter utterance is taken to have one voice.
 _PENALTY = 2.0  # Of each parameter, as a multiple of the criterion's own: neighbouring frames are not independent.

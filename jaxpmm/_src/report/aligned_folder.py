@@ -8,10 +8,10 @@ from typing import Literal
 
 from absl import logging
 
-from jaxpmm._src.data import guessing
-from jaxpmm._src.data.problems import listing
-from jaxpmm._src.data.timed import Aligned, Span, Transcript
-from jaxpmm._src.data.types import Lexicon, Utterance
+from jaxpmm._src.language import guessing
+from jaxpmm._src.records.problems import listing
+from jaxpmm._src.records.timed import Aligned, Span, Transcript
+from jaxpmm._src.records.types import Lexicon, Utterance
 from jaxpmm._src.report import annotations, review, subtitles, tables
 from jaxpmm._src.report import transcripts as formats
 from jaxpmm._src.writer import Clash, Writer

@@ -3,10 +3,10 @@
 import pathlib
 from collections.abc import Sequence
 
-from jaxpmm._src.data import elan, textgrid, turns
-from jaxpmm._src.data.problems import Problems
-from jaxpmm._src.data.tiers import Row, free_suffix
-from jaxpmm._src.data.timed import Aligned, Span
+from jaxpmm._src.annotations import elan, textgrid, turns
+from jaxpmm._src.annotations.tiers import Row, free_suffix
+from jaxpmm._src.records.problems import Problems
+from jaxpmm._src.records.timed import Aligned, Span
 from jaxpmm._src.report.transcripts import TIERS, intervals_of
 
 

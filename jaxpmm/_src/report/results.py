@@ -9,8 +9,8 @@ from typing import Any
 from absl import logging
 
 from jaxpmm._src import errors, work_folder
-from jaxpmm._src.data import transcripts
 from jaxpmm._src.scoring import scoring
+from jaxpmm._src.texts import transcripts
 
 Systems = Mapping[str, Mapping[str, Any]]
 """The "systems" object of `results.json`."""

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import soundfile
 
-from jaxpmm._src.data import audio
-from jaxpmm._src.data.timed import Aligned, Transcript
-from jaxpmm._src.data.types import Lexicon, Utterance
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.records.timed import Aligned, Transcript
+from jaxpmm._src.records.types import Lexicon, Utterance
 from jaxpmm._src.report.page import templates
+from jaxpmm._src.sound import audio
 
 _SHOWN, _CONTEXT_SECONDS, _LONGEST_SECONDS = 40, 0.6, 6.0
 _RATE, _WINDOW, _COLUMNS, _RANGE_DB = 16_000, 128, 600, 60

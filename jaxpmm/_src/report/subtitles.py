@@ -4,8 +4,8 @@ import html
 import re
 from collections.abc import Iterable, Iterator
 
-from jaxpmm._src.data import unspaced
-from jaxpmm._src.data.timed import Aligned, Span
+from jaxpmm._src.records.timed import Aligned, Span
+from jaxpmm._src.texts import unspaced
 
 _CUE_CHARACTERS, _CUE_SECONDS, _CUE_PAUSE = 84, 7.0, 1.0
 _GAP = re.compile(rf"({unspaced.LETTER.pattern}[^\w\s]*) (?=[^\w\s]*{unspaced.LETTER.pattern})")

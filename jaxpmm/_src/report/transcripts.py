@@ -12,7 +12,8 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from jaxpmm._src import errors
-from jaxpmm._src.data import textgrid, timed
+from jaxpmm._src.annotations import textgrid
+from jaxpmm._src.records import timed
 from jaxpmm._src.writer import Writer
 
 Transcripts = Iterable[timed.Transcript]

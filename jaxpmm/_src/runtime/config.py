@@ -1,30 +1,28 @@
-"""Configs: making, loading, overriding and checking them.
+"""Configs: making, loading and overriding them.
 
-A config is an `ml_collections.ConfigDict`. A section with a `kind` is a *step*. `config.systems`
-is the graph: each system names its parent, and the steps that lead from the parent to it.
+A config is an `ml_collections.ConfigDict`. A section with a `kind` is a *step*, and one that is `like` another is a
+*variant* of it. `plan` checks a config, and composes its systems.
 """
 
 import ast
 import dataclasses
 import importlib
 import pathlib
-import pkgutil
-import re
 import runpy
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
-from jaxpmm._src import backend, work_folder
-from jaxpmm._src.data.options import CorpusOptions
+from jaxpmm._src.corpora.options import CorpusOptions
 from jaxpmm._src.decoding.decoder import SearchOptions
-from jaxpmm._src.errors import InputError, nearest, require_one_of
+from jaxpmm._src.errors import InputError, nearest
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser.front import FrontOptions
 from jaxpmm._src.runtime.evaluation import TuningOptions
-from jaxpmm._src.steps.registry import KINDS, CombinationOptions
+from jaxpmm._src.steps.registry import KINDS
 
 SECTIONS = {
     "corpus": CorpusOptions(""),
@@ -33,7 +31,15 @@ SECTIONS = {
     "search": SearchOptions(),
     "tuning": TuningOptions(),
 }
-VALUES = {"schedule": (), "sets": (), "train_on_dev": False, "conditioning": "", "backend": "auto", "rescore": ""}
+VALUES = {
+    "schedule": (),
+    "sets": (),
+    "train_on_dev": False,
+    "conditioning": "",
+    "backend": "auto",
+    "rescore": "",
+    "baseline": "",
+}
 
 
 def empty_config() -> ConfigDict:
@@ -49,10 +55,62 @@ def step(kind: str, **options: Any) -> ConfigDict:
     """
     if kind not in KINDS:
         raise InputError(f"there is no kind of step {kind!r}{nearest(kind, KINDS)}")
-    values = dataclasses.asdict(_build(KINDS[kind].options(), options, kind))
+    values = dataclasses.asdict(build(KINDS[kind].options(), options, kind))
+    values = merged(values, _rules(options))
     if isinstance(values.get("family"), dict):
         values["family"] = registry.family_spec(registry.family_from_spec(values["family"]))
-    return ConfigDict({"kind": kind, **values})
+    return ConfigDict({"kind": kind, **values}, type_safe=False)  # `build` checks the types, and allows a rule.
+
+
+def variant(like: str, after: str = "", **changes: Any) -> ConfigDict:
+    """A config's section for a step that has every option of the section `like`, however that is set, but these.
+
+    With `after`, it takes that step's place in a chain whose earlier steps gave a "family" or were "discriminative".
+    """
+    return ConfigDict({"like": like, **({"after": after} if after else {}), **changes}, type_safe=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rule:
+    hours: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __repr__(self) -> str:
+        return f"by_hours({dict(zip(self.hours, self.values))})"
+
+    def at(self, hours: float) -> float:
+        value = float(np.interp(np.log(max(hours, 1e-3)), np.log(self.hours), self.values))
+        return round(value) if all(type(own) is int for own in self.values) else round(value, 4)
+
+
+def by_hours(values: Mapping[float, float]) -> Any:
+    """A step's option that follows the hours of training speech, such as `by_hours({4: 6.0, 14: 3.0})`.
+
+    Between the given hours it is interpolated in their logarithm, and beyond them it is held.
+    """
+    if not values or min(values) <= 0:
+        raise InputError(f"by_hours needs a value for each of some positive hours, not {values}")
+    return _Rule(*zip(*sorted(values.items())))
+
+
+def _rules(options: Mapping[str, Any]) -> dict[str, Any]:
+    nested = {name: _rules(own) for name, own in options.items() if isinstance(own, Mapping)}
+    return nested | {name: own for name, own in options.items() if isinstance(own, _Rule)}
+
+
+def merged(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    both = {name for name, own in changes.items() if isinstance(own, Mapping) and isinstance(old.get(name), Mapping)}
+    return {**old, **changes, **{name: merged(old[name], changes[name]) for name in both}}
+
+
+def resolved(values: Mapping[str, Any], name: str, path: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A section of a config's `values`, with all that it takes from those that it is like."""
+    own = {key: value for key, value in values[name].items() if key not in ("like", "after")}
+    if (other := values[name].get("like")) is None:
+        return own
+    if other in (*path, name) or not isinstance(values.get(other), Mapping):
+        raise InputError(f"config.{name} cannot be like {other!r}{nearest(other, set(values) - {name, *path})}")
+    return merged(resolved(values, other, (*path, name)), own)
 
 
 def system(parent: str | None, *steps: str) -> ConfigDict:
@@ -60,7 +118,7 @@ def system(parent: str | None, *steps: str) -> ConfigDict:
     return ConfigDict({"parent": parent or "", "steps": steps})
 
 
-def _build(default: Any, values: Mapping[str, Any], place: str) -> Any:
+def build(default: Any, values: Mapping[str, Any], place: str, hours: float = 4.0) -> Any:
     """The options `default`, with the `values` in place of its own."""
     names, changes = [field.name for field in dataclasses.fields(default)], {}
     for name, value in values.items():
@@ -69,14 +127,17 @@ def _build(default: Any, values: Mapping[str, Any], place: str) -> Any:
         old = getattr(default, name)
         value = value.to_dict() if isinstance(value, ConfigDict) else value
         nested = dataclasses.is_dataclass(old) and isinstance(value, Mapping)
-        changes[name] = _build(old, value, f"{place}.{name}") if nested else _like(old, value, f"{place}.{name}")
+        if isinstance(value, _Rule):
+            value = value.at(hours)
+        key = f"{place}.{name}"
+        changes[name] = build(old, value, key, hours) if nested else like(old, value, key)
     try:
         return dataclasses.replace(default, **changes)
     except InputError as error:
         raise InputError(f"config.{place}: {error}") from None
 
 
-def _like(old: Any, value: Any, key: str) -> Any:
+def like(old: Any, value: Any, key: str) -> Any:
     """`value` in the type of `old`, so that equal settings name the same cache entry."""
     if isinstance(old, tuple):
         values = tuple(value) if isinstance(value, list | tuple) else (value,)
@@ -104,18 +165,27 @@ def _parse(old: Any, text: str) -> Any:
 def override(config: ConfigDict, key: str, value: Any) -> None:
     """Sets `key`, such as "mpe.tau", which must exist. Text is read as the type that the key has."""
     *path, last = key.split(".")
-    node = config
+    old = values = config.to_dict()
+    if path and isinstance(values.get(path[0]), dict):
+        values[path[0]] = resolved(values, path[0])
     for depth, name in enumerate([*path, last]):
-        known = list(node.keys()) if isinstance(node, ConfigDict) else []
+        known = list(old) if isinstance(old, dict) else []
         if name not in known:
             prefix = "".join(f"{part}." for part in path[:depth])
             raise InputError(
                 f"the config has no key {prefix}{name}{nearest(prefix + name, [prefix + k for k in known])}"
             )
-        node = node[name] if depth < len(path) else node
-    if isinstance(node[last], ConfigDict):
-        raise InputError(f"config.{key} is a section; set one of its keys: {', '.join(node[last].keys())}")
-    node[last] = _like(node[last], _parse(node[last], value) if isinstance(value, str) else value, key)
+        old = old[name]
+    if isinstance(old, dict):
+        raise InputError(f"config.{key} is a section; set one of its keys: {', '.join(old)}")
+    node, old = config, old.values[0] if isinstance(old, _Rule) else old
+    for name in path:  # A variant may not yet have the section.
+        if name not in node:
+            node[name] = ConfigDict(type_safe=False)
+        node = node[name]
+    node[last] = (
+        value if isinstance(value, _Rule) else like(old, _parse(old, value) if isinstance(value, str) else value, key)
+    )
 
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
@@ -123,13 +193,15 @@ def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config
 
     `NAME:TEXT` gives `get_config` that text as its argument.
     """
-    package = importlib.import_module("jaxpmm.configs")
-    named = [module.name for module in pkgutil.iter_modules(package.__path__) if module.name != "base"]
+    folder = pathlib.Path(importlib.import_module("jaxpmm.configs").__path__[0])
+    named = {path.stem: path.stem for path in sorted(folder.glob("[!_]*.py"))}
+    named |= {f"study_{path.stem}": f"studies.{path.stem}" for path in sorted(folder.glob("studies/[!_]*.py"))}
     source, *arguments = [name] if pathlib.Path(name).is_file() else name.rsplit(":", 1)
     if source not in named and not pathlib.Path(source).is_file():
         raise InputError(f"is neither a file nor one of the configs {', '.join(named)}{nearest(source, named)}", name)
     try:
-        found = vars(importlib.import_module(f"jaxpmm.configs.{source}")) if source in named else runpy.run_path(source)
+        module = f"jaxpmm.configs.{named.get(source)}"
+        found = vars(importlib.import_module(module)) if source in named else runpy.run_path(source)
         config = found["get_config"](*arguments)
     except Exception as error:
         raise InputError(f"get_config() failed: {type(error).__name__}: {error}", name) from error
@@ -142,89 +214,3 @@ def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested sections as one dictionary, whose keys are joined by dots."""
     parts = (flattened(v, f"{prefix}{k}.") if isinstance(v, Mapping) else {prefix + k: v} for k, v in values.items())
     return {key: value for part in parts for key, value in part.items()}
-
-
-class Step(NamedTuple):
-    name: str
-    kind: str
-    options: Any
-
-
-class Plan(NamedTuple):
-    """A checked config.
-
-    Attributes:
-      schedule: The systems that run by default.
-      sets: The sets to score; by default all.
-      train_on_dev: Whether to train on `dev` too. Nothing is tuned then, and each step keeps its last update.
-      conditioning: For splines: a file of `id value ...` lines, or an `.ark`. The default is `features.snr`.
-      backend: "jax", "host", or "auto" for the host on a CPU and JAX on an accelerator.
-      rescore: A system whose lattices of `dev` are rescored, in place of a search, by all that share its graph.
-      systems: Each one's parent and steps.
-    """
-
-    corpus: CorpusOptions
-    features: FeatureOptions
-    front: FrontOptions
-    search: SearchOptions
-    tuning: TuningOptions
-    schedule: tuple[str, ...]
-    sets: tuple[str, ...]
-    train_on_dev: bool
-    conditioning: str
-    backend: str
-    rescore: str
-    systems: dict[str, tuple[str, list[Step]]]
-
-    def combination(self, name: str) -> CombinationOptions | None:
-        return next((s.options for s in self.systems[name][1] if s.kind == "combination"), None)
-
-    def lineage(self, names: Sequence[str], path: tuple[str, ...] = ()) -> list[str]:
-        """These systems and all that they need, each after what it needs."""
-        order: list[str] = []
-        for name in names:
-            if name not in self.systems:
-                raise InputError(f"the config has no system {name!r}{nearest(name, self.systems)}")
-            if name in path:
-                raise InputError(f"the system {name} is its own ancestor: {' <- '.join([*path, name])}")
-            (parent, steps), combination = self.systems[name], self.combination(name)
-            if bool(parent) == any(s.kind == "flat_start" for s in steps[:1]) or any(
-                s.kind == "flat_start" for s in steps[1:]
-            ):
-                raise InputError(f"the system {name} needs either a parent or a first step of kind flat_start")
-            needs = [parent] * bool(parent) + list(combination.branches if combination else ())
-            order += [*self.lineage(needs, (*path, name)), name]
-            if (combination and (len(steps) > 1 or not combination.branches)) or any(map(self.combination, needs)):
-                raise InputError(
-                    f"{name}: a combination is a system's only step, needs branches, and can have no children"
-                )
-        return list(dict.fromkeys(order))
-
-
-def plan_of(config: ConfigDict) -> Plan:
-    """Checks every key and value, before any work."""
-    values, steps = empty_config().to_dict() | config.to_dict(), {}
-    for name, section in values.items():
-        if name not in (*SECTIONS, *VALUES, "systems", "sweep"):
-            if not isinstance(section, dict) or "kind" not in section:
-                raise InputError(f"the config has no key {name}{nearest(name, [*SECTIONS, *VALUES])}")
-            kind = section.pop("kind")
-            step(kind)
-            steps[name] = Step(name, kind, _build(KINDS[kind].options(), section, name))
-    require_one_of("config.backend", values["backend"], backend.NAMES)
-    systems = {}
-    for name, entry in values["systems"].items():
-        if not re.fullmatch(r"\w[\w+-]*", name) or name in work_folder.RESERVED:
-            taken = ", ".join(work_folder.RESERVED)
-            raise InputError(f"{name!r} cannot name a system: use letters, digits, _, + and -, and none of {taken}")
-        for missing in set(entry["steps"]) - set(steps):
-            raise InputError(
-                f"the system {name} names the step {missing!r}, which the config lacks{nearest(missing, steps)}"
-            )
-        systems[name] = entry["parent"], [steps[part] for part in entry["steps"]]
-    if (maker := values["rescore"]) and maker not in systems:
-        raise InputError(f"config.rescore names the system {maker!r}, which the config lacks{nearest(maker, systems)}")
-    sections = {name: _build(default, values[name], name) for name, default in SECTIONS.items()}
-    return Plan(
-        **sections, **{name: _like(default, values[name], name) for name, default in VALUES.items()}, systems=systems
-    )

@@ -4,16 +4,18 @@ import pathlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.recogniser import finders, outputs, passes
+from jaxpmm._src.recogniser.combination import Combination, Model, branches_of
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.passes import Speakers, Speech
-from jaxpmm._src.recogniser.system import Combination, Model, Speaker, System, branches_of
+from jaxpmm._src.recogniser.speaker import Speaker
+from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.scoring.calibration import Calibration
-from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
-from jaxpmm._src.training.shelves import Shelf
+from jaxpmm._src.training.stores import ChunkStore
 
 
 def _families(model: Model) -> list[type]:
@@ -24,14 +26,15 @@ def _families(model: Model) -> list[type]:
 
 def chunks_of(context: Context, system: System, name: str, every: int = 1) -> list[Chunk]:
     """This process's share of a set, or of one in `every` of its utterances, in whole speakers."""
-    return cluster.share(chunked(context.items(system.front, name)[::every], whole_speakers=True))
+    return cluster.share(chunked(context.features.items(system.front, name)[::every], whole_speakers=True))
 
 
 def speech_of(context: Context, name: str, chunk: Chunk) -> Speech:
     ids = {item.utterance.id for item in chunk.items}
     speakers = [item.speaker for item in chunk.items]
     return Speech(
-        speakers, lambda front: [item.statics() for item in context.items(front, name) if item.utterance.id in ids]
+        speakers,
+        lambda front: [item.statics() for item in context.features.items(front, name) if item.utterance.id in ids],
     )
 
 
@@ -47,35 +50,29 @@ def build_graphs(context: Context, model: Model) -> list[str]:
 
 def _untuned(context: Context, system: System) -> System:
     """The system without all that `dev` chose for it, as it was when it decoded `dev`."""
-    adaptive = system.adaptive and system.adaptive._replace(fallback=None)
-    return system.replace(adaptive=adaptive, calibration=Calibration()).searching(context.search)
+    if system.adaptive:
+        system = system.with_part(system.adaptive.replace(fallback=None))
+    return system.replace(calibration=Calibration()).searching(context.search)
 
 
 def transforms(context: Context, system: System, name: str) -> tuple[dict[str, Speaker], float]:
     """A set's SAT transforms, which all the descendants of a SAT system share, and the time that they took."""
     if system.adaptive is None:
         return {utterance.speaker: Speaker() for utterance in context.corpus.sets[name]}, 0.0
-    canonical = _untuned(context, system.static().replace(mixtures=system.adaptive.mixtures))
+    canonical = _untuned(context, system.canonical())
 
     def build(folder: pathlib.Path) -> None:
         build_graphs(context, canonical)
-        start, speakers = context.clock(), dict[str, Speaker]()
+        start, speakers = context.features.clock(), dict[str, Speaker]()
         for chunk in chunks_of(context, system, name):
             speakers |= passes.estimate_transforms(
                 canonical, speech_of(context, name, chunk), finders.decoding(context.graphs)
             )
-        result = cluster.merged(speakers), context.clock() - start
+        result = cluster.merged(speakers), context.features.clock() - start
         cluster.on_writer(lambda: FORMAT.save(folder / "speakers.safetensors", result))
 
-    parts = (
-        canonical.adaptive,
-        canonical.front,
-        canonical.projection,
-        canonical.dictionary,
-        canonical.tree,
-        canonical.loops,
-    )
-    inputs = parts, context.search, context.graphs.key, context.fingerprints[name]
+    parts = canonical.front, canonical.transforms, canonical.dictionary, canonical.tree, canonical.loops
+    inputs = parts, context.search, context.graphs.key, context.features.fingerprints[name]
     return FORMAT.load(
         context.cache.made_by("transforms", inputs, build, *_families(canonical)) / "speakers.safetensors"
     )
@@ -96,7 +93,7 @@ class Decoded(NamedTuple):
     def hypotheses(self, *chunks: Chunk) -> Iterator[tuple[Item, tuple[Hypothesis, ...], Speaker]]:
         """The utterances of these chunks, or of this process's, with what the first branch learnt of their speakers."""
         for chunk in chunks or self.chunks:
-            lattices, speakers = Shelf(self.folder)[chunk]
+            lattices, speakers = ChunkStore(self.folder)[chunk]
             for item, row in zip(chunk.items, lattices):
                 systems = [
                     b.adaptive.unadapted if b.adaptive and back else b
@@ -110,7 +107,7 @@ class Decoded(NamedTuple):
 
 
 def _can_rescore(context: Context, model: Model, maker: System) -> bool:
-    same_words = isinstance(model, System) and not (model.language or maker.language)
+    same_words = isinstance(model, System) and not (model.search.language or maker.search.language)
     return same_words and context.graphs.name(branches_of(model)[0]) == context.graphs.name(maker)
 
 
@@ -143,17 +140,17 @@ def decode(context: Context, model: Model, name: str, every: int = 1, maker: Sys
         build_graphs(context, model)
         alone = _alone(context, model, name, every) if isinstance(model, Combination) else []
         known, seconds = ({}, sum(own.seconds for own in alone)) if alone else transforms(context, branches[0], name)
-        start = context.clock()
+        start = context.features.clock()
         for chunk in chunks:
             found, speakers = search(chunk, known, alone)
-            Shelf(folder)[chunk] = (
+            ChunkStore(folder)[chunk] = (
                 [[(h.lattice, h.system is not b) for h, b in zip(row, branches)] for row in found],
                 speakers,
             )
-        seconds += max(cluster.gather(context.clock() - start))
+        seconds += max(cluster.gather(context.features.clock() - start))
         cluster.on_writer(lambda: FORMAT.save(folder / "seconds.safetensors", seconds))
 
-    inputs = model, context.graphs.key, context.fingerprints[name], every
+    inputs = model, context.graphs.key, context.features.fingerprints[name], every
     more = [earlier.folder.name] if earlier else []
     more += [f"{cluster.size()} processes"] if cluster.size() > 1 else []  # Their number decides the chunks.
     folder = context.cache.made_by("decode", (*inputs, *more), build, *_families(model))

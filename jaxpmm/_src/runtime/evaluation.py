@@ -7,19 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmm._src import threads
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.lattices import paths
-from jaxpmm._src.lattices.lattice import Lattice, Scales
+from jaxpmm._src.lattices.lattice import Scales
 from jaxpmm._src.recogniser import finders, outputs, passes
+from jaxpmm._src.recogniser.combination import Model, branches_of
 from jaxpmm._src.recogniser.finders import Hypothesis
-from jaxpmm._src.recogniser.system import Model, Speaker, System, branches_of
+from jaxpmm._src.recogniser.refinements import Adaptation, Genders
+from jaxpmm._src.recogniser.speaker import Speaker
+from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.runtime import decodes
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.runtime.decodes import Decoded
 from jaxpmm._src.scoring import scoring
 from jaxpmm._src.scoring.calibration import Calibration, normalised_cross_entropy
-from jaxpmm._src.training import cluster
+from jaxpmm._src.steps.selection import errors
 from jaxpmm._src.training.chunks import Item
+from jaxpmm._src.varying.trajectory import Trajectory
 
 _FALLBACK_FRAMES = 120_000  # Enough of `dev` to tune the unadapted system, which few speakers need.
 
@@ -47,42 +53,6 @@ class Evaluation(NamedTuple):
     hypotheses: dict[str, dict[str, list[str]]]
 
 
-def errors(lattice: Lattice | None, system: System, reference: Sequence[str], scales: Sequence[Scales]) -> np.ndarray:
-    """The word errors of the best path under each of `scales`."""
-    if lattice is None:
-        return np.full(len(scales), len(reference))
-    found = [tuple(word for word in lattice.word[paths.best_path(lattice, s)].tolist() if word) for s in scales]
-    counts = {
-        words: scoring.count_errors(reference, [system.dictionary.words[w] for w in words]).errors
-        for words in set(found)
-    }
-    return np.array([counts[words] for words in found])
-
-
-def rescoring_judge(context: Context, maker: System, system: System) -> Callable[[System], float]:
-    """The WER of `system` or of an update of it, on the lattices of `dev` that `maker` finds."""
-    decoded, search = decodes.decode(context, maker.searching(context.search), "dev"), context.search
-    speakers = decodes.transforms(context, system, "dev")[0]
-    grid = [
-        Scales(search.lm_scale * f, search.insertion_penalty) for f in (0.8, 0.9, 1.0, 1.1, 1.2)
-    ]  # A mean is steadier.
-
-    def judge(system: System) -> float:
-        def one(job: tuple[Item, tuple[Hypothesis, ...], Speaker]) -> np.ndarray:
-            item, ((lattice, source),), _ = job
-            if lattice is not None and source is decoded.model:
-                lattice = finders.rescored(
-                    lattice, system, score(passes.rows_of(system, item.statics(), speakers[item.speaker]))
-                )
-            return np.array([errors(lattice, system, item.words, grid).mean(), len(item.words)])
-
-        score = system.scoring()
-        wrong, words = cluster.total(sum(threads.imap(one, decoded.hypotheses()), np.zeros(2)))
-        return 100 * wrong / max(words, 1)
-
-    return judge
-
-
 def smoothed(table: np.ndarray, width: float) -> np.ndarray:
     """Replaces each entry by that of a quadratic fitted around it, with Gaussian weights of `width` steps.
 
@@ -100,23 +70,23 @@ def smoothed(table: np.ndarray, width: float) -> np.ndarray:
 
 
 def _tuned(system: System, decoded: Decoded, options: TuningOptions) -> System:
-    grid = [
-        Scales(system.search.lm_scale * f, p) for f in options.lm_scale_factors for p in options.insertion_penalties
-    ]
+    search = system.search.options
+    grid = [Scales(search.lm_scale * f, p) for f in options.lm_scale_factors for p in options.insertion_penalties]
     parts = (errors(h.lattice, system, item.words, grid) for item, (h,), _ in decoded.hypotheses())
     table = cluster.total(sum(parts, np.zeros(len(grid)))).reshape(len(options.lm_scale_factors), -1)
     # A small set's errors are ragged, and the middle of a good region carries over better than its best point.
     best = grid[int(smoothed(table, options.smoothing).argmin())]
     # A lower scale would narrow the beam in acoustic terms, and add search errors that the lattices did not have.
-    beam = system.search.beam * max(1.0, system.search.lm_scale / best.lm_scale)
-    adaptation = system.adaptation and system.adaptation._replace(search=system.search)
-    return system.replace(search=dataclasses.replace(system.search, beam=beam, **best._asdict()), adaptation=adaptation)
+    beam = search.beam * max(1.0, search.lm_scale / best.lm_scale)
+    if adaptation := system.part(Adaptation):
+        system = system.with_part(adaptation.replace(search=search))
+    return system.replace(options=dataclasses.replace(search, beam=beam, **best._asdict()))
 
 
 def _fit(system: System, score: Callable[[np.ndarray], Scorer], item: Item, speaker: Speaker) -> np.ndarray:
     """The log-likelihood of the aligned reference, in the space that the projection starts from, and its frames."""
     statics = item.statics()
-    find = finders.aligning([item.words])(system, system.search)
+    find = finders.aligning([item.words])(system, system.search.options)
     path = find(0, score(passes.rows_of(system, statics, speaker)))
     if path is None:
         return np.zeros(2)
@@ -134,8 +104,8 @@ def _score(context: Context, decoded: Decoded, name: str) -> tuple[dict[str, Any
     model, first = decoded.model, branches_of(decoded.model)[0]
     vocabulary, index = first.dictionary.words, first.dictionary.index
     plain = isinstance(model, System) and name == "dev"
-    plain = plain and not (first.trajectory or first.stream)  # A shift has no Jacobian.
-    shared = first.scoring() if plain and not (first.genders or first.adaptation) else None
+    plain = plain and not (first.part(Trajectory) or first.part(CascadeScorer))  # A shift has no Jacobian.
+    shared = first.scoring() if plain and not (first.part(Genders) or first.part(Adaptation)) else None
 
     scorings: dict[str, Callable[[np.ndarray], Scorer]] = {}
 
@@ -186,11 +156,14 @@ def evaluate(
         if isinstance(model, System):
             model = _tuned(model, decoded, options)
             if model.adaptive:
-                first, frames = model.adaptive.first, sum(item.length for item in context.items(model.front, "dev"))
+                first, frames = (
+                    model.adaptive.first,
+                    sum(item.length for item in context.features.items(model.front, "dev")),
+                )
                 first = _tuned(first, decodes.decode(context, first, "dev", 1 + frames // _FALLBACK_FRAMES), options)
-                model = model.replace(adaptive=model.adaptive._replace(fallback=first.search))
+                model = model.with_part(model.adaptive.replace(fallback=first.search.options))
         figures["dev"], hypotheses["dev"], judged["dev"] = _score(context, decoded._replace(model=model), "dev")
-        model = dataclasses.replace(model, calibration=Calibration.fit(judged["dev"][0], judged["dev"][1] > 0))
+        model = model.replace(calibration=Calibration.fit(judged["dev"][0], judged["dev"][1] > 0))
     for name in sets:
         if name != "dev":
             figures[name], hypotheses[name], judged[name] = _score(context, decodes.decode(context, model, name), name)

@@ -7,18 +7,18 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src.aligning import bootstrap, matching
-from jaxpmm._src.data import audio
-from jaxpmm._src.data.inputs import in_order
-from jaxpmm._src.data.types import Corpus, Utterance
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.caching.workspace import Cache
+from jaxpmm._src.corpora.inputs import in_order
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.graphs.dictionary import GARBAGE_WORD, Dictionary
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
-from jaxpmm._src.runtime import extraction
-from jaxpmm._src.runtime.workspace import Cache
-from jaxpmm._src.training import cluster
+from jaxpmm._src.records.types import Corpus, Utterance
+from jaxpmm._src.sound import audio
+from jaxpmm._src.training import extraction
 
 LONG_SECONDS = 45
 _LEAST_PIECE_SECONDS = 2.0

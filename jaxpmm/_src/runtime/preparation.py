@@ -4,21 +4,23 @@ import dataclasses
 import pathlib
 
 from jaxpmm._src import sources
-from jaxpmm._src.data import archives, guessing, spelling
-from jaxpmm._src.data.inputs import in_order
-from jaxpmm._src.data.types import Corpus, Lexicon, Pronunciation, Utterance
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.caching.workspace import Cache
+from jaxpmm._src.corpora import archives
+from jaxpmm._src.corpora.inputs import in_order
 from jaxpmm._src.features.cepstra import FeatureOptions
+from jaxpmm._src.language import guessing
 from jaxpmm._src.recogniser import voices
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
-from jaxpmm._src.runtime import extraction
-from jaxpmm._src.runtime.workspace import Cache
-from jaxpmm._src.training import cluster
+from jaxpmm._src.records.types import Corpus, Lexicon, Pronunciation, Utterance
+from jaxpmm._src.texts import spelling
+from jaxpmm._src.training import extraction
 
 
 def guesses(cache: Cache, words: list[str], lexicon: Lexicon) -> Lexicon:
     """Pronunciations for words that the lexicon lacks. Processes read the corpus in turn, so this waits for none."""
-    name = FORMAT.digest(words, str(lexicon), sources.digest("data.guessing"))
+    name = FORMAT.digest(words, str(lexicon), sources.digest("language.guessing"))
     if not (path := cache.folder / "guesses" / f"{name}.safetensors").exists():
         found = guessing.guessed(words, lexicon, spelling.Speller(lexicon))
         FORMAT.save(path, {word: [entry.phones for entry in own] for word, own in found.items()})

@@ -13,31 +13,26 @@ from absl import logging
 from ml_collections import ConfigDict
 
 from jaxpmm._src import backend, threads, work_folder
-from jaxpmm._src.data import guessing
-from jaxpmm._src.data.conditioning import read_conditioning
-from jaxpmm._src.data.corpus import load_corpus
-from jaxpmm._src.data.types import Corpus
+from jaxpmm._src.caching import cluster, fingerprint, workspace
+from jaxpmm._src.corpora.conditioning import read_conditioning
+from jaxpmm._src.corpora.corpus import load_corpus
 from jaxpmm._src.errors import InputError, nearest
+from jaxpmm._src.language import guessing
 from jaxpmm._src.precision import registry
 from jaxpmm._src.recogniser import aligner, files
+from jaxpmm._src.recogniser.combination import Combination, Model, branches_of
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.recogniser.system import Combination, Model, System, branches_of
-from jaxpmm._src.runtime import (
-    decodes,
-    evaluation,
-    extraction,
-    fingerprint,
-    long_recordings,
-    preparation,
-    stages,
-    workspace,
-)
-from jaxpmm._src.runtime.config import Plan, Step, flattened, plan_of
+from jaxpmm._src.recogniser.graphs import Graphs
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.records.types import Corpus
+from jaxpmm._src.runtime import decodes, evaluation, long_recordings, preparation, stages
+from jaxpmm._src.runtime.config import flattened
 from jaxpmm._src.runtime.context import Context
+from jaxpmm._src.runtime.plan import Plan, Step, plan_of
 from jaxpmm._src.runtime.stages import Stage
 from jaxpmm._src.steps.registry import KINDS
-from jaxpmm._src.training import cluster
+from jaxpmm._src.training import extraction
 from jaxpmm._src.training.lattice_pass import CriterionOptions
 from jaxpmm._src.writer import Writer
 
@@ -72,7 +67,8 @@ def context_of(plan: Plan, cache: pathlib.Path, corpus: Corpus | None = None) ->
     corpus = preparation.by_voice(corpus, store)
     ids = [utterance.id for members in corpus.sets.values() for utterance in members]
     conditioning = read_conditioning(plan.conditioning, ids) if plan.conditioning else None
-    return Context(corpus, store, plan.features, plan.front, plan.search, conditioning)
+    features = extraction.Features(corpus, store, plan.features, plan.front, conditioning)
+    return Context(corpus, features, store, Graphs(corpus.lm, store.folder / "graphs"), plan.search)
 
 
 class _Key(NamedTuple):
@@ -105,16 +101,16 @@ class Experiment:
     """The systems of a plan. Each is named by a key that changes whenever anything that went into it does."""
 
     def __init__(self, plan: Plan, context: Context):
-        self.plan, self.context = plan, context
+        self.plan, self.context = plan_of(plan.config, context.features.hours()), context
         self.sets = plan.sets or tuple(name for name in context.corpus.sets if name != "train")
         lexicon = {
             word: [[list(p.phones), p.probability] for p in entries] for word, entries in context.corpus.lexicon.items()
         }
         self._root = FORMAT.digest(
-            context.set_key("train"), json.dumps(lexicon, sort_keys=True), plan.features, plan.front
+            context.features.set_key("train"), json.dumps(lexicon, sort_keys=True), plan.features, plan.front
         )
         self._dev = FORMAT.digest(
-            "dev" in context.corpus.sets and context.set_key("dev"), context.graphs.key, plan.search
+            "dev" in context.corpus.sets and context.features.set_key("dev"), context.graphs.key, plan.search
         )
         self.keys = functools.cache(self._keys)
 
@@ -138,7 +134,7 @@ class Experiment:
         return keys
 
     def result_key(self, name: str) -> str:
-        tests = [self.context.set_key(s) for s in sorted(self.context.corpus.sets)]
+        tests = [self.context.features.set_key(s) for s in sorted(self.context.corpus.sets)]
         scoring = workspace.code_of(Experiment)
         maker = [self.keys(self.plan.rescore)[-1].name] if self.plan.rescore else []
         return FORMAT.digest(self.keys(name)[-1].name, self._dev, tests, self.plan.tuning, scoring, *maker)
@@ -224,10 +220,16 @@ def _publish(
 
 def _earlier_results(workdir: pathlib.Path, plan: Plan) -> Results:
     """Those systems of earlier runs that this config has too."""
+
+    def is_known(name: str) -> bool:
+        try:
+            return (workdir / name / MODEL_FILE).exists() and bool(plan.lineage([name]))
+        except InputError:
+            return False
+
     try:
         systems = json.loads((workdir / "results.json").read_bytes())["systems"]
-        known = [name for name in systems if name in plan.systems and (workdir / name / MODEL_FILE).exists()]
-        return {name: dict(systems[name]) for name in known if plan.lineage([name])}
+        return {name: dict(own) for name, own in systems.items() if is_known(name)}
     except (OSError, ValueError, KeyError, TypeError):
         return {}  # They can all be made again from the cache.
 
@@ -240,7 +242,7 @@ def _require_fit(context: Context, system: System) -> None:
         for own in aligner.spread(context.corpus.sets["dev"], _JUDGED)
     ]
     with backend.using("host"):
-        evidence = aligner.Aligner(system, context.graphs.kept, context.conditioning, "").evidence(some)
+        evidence = aligner.Aligner(system, context.graphs.kept, context.features.conditioning, "").evidence(some)
     aligner.require_fit(evidence)
 
 
@@ -303,7 +305,7 @@ def run_plan(
     corpus: Corpus | None = None,
 ) -> Results:
     """`run`, on the plan's own corpus unless one is given."""
-    named = list(plan.systems) if list(systems or ()) == ["all"] else list(systems or plan.schedule)
+    named = [*plan.systems, *plan.schedule] if list(systems or ()) == ["all"] else list(systems or plan.schedule)
     order = plan.lineage(named)
     with workspace.claim(workdir), backend.using(plan.backend):
         store = workspace.Cache(pathlib.Path(cache or workdir / "cache"))

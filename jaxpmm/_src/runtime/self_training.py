@@ -9,18 +9,22 @@ from absl import logging
 from ml_collections import ConfigDict
 
 from jaxpmm._src import work_folder
-from jaxpmm._src.data import audio, checks, guessing, ngram, readings, spelling, tokens, turns
-from jaxpmm._src.data.lexicon import letter_lexicon, read_lexicon
-from jaxpmm._src.data.problems import collecting
-from jaxpmm._src.data.spelling import Speller
-from jaxpmm._src.data.types import Corpus, Lexicon, Utterance
+from jaxpmm._src.annotations import turns
+from jaxpmm._src.corpora import checks
 from jaxpmm._src.errors import InputError
+from jaxpmm._src.language import guessing, ngram
+from jaxpmm._src.language.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.recogniser import aligner
 from jaxpmm._src.recogniser.aligner import Aligner, Alignments
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.recogniser import Recogniser
+from jaxpmm._src.records.problems import collecting
+from jaxpmm._src.records.types import Corpus, Lexicon, Utterance
 from jaxpmm._src.runtime import run
-from jaxpmm._src.runtime.config import Plan, plan_of
+from jaxpmm._src.runtime.plan import Plan, plan_of
+from jaxpmm._src.sound import audio
+from jaxpmm._src.texts import readings, spelling, tokens
+from jaxpmm._src.texts.spelling import Speller
 from jaxpmm._src.writer import Writer
 
 # docs/aligning.md has the figures behind these.

@@ -1,6 +1,5 @@
-"""Running one step: what it is given, what it may borrow from the cache, and how its result is stored."""
+"""Running one step: what it is given, and how its result is stored."""
 
-import dataclasses
 import pathlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from absl import logging
 
-from jaxpmm._src.data.problems import listing
+from jaxpmm._src.caching import cluster, workspace
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.runtime import evaluation, workspace
+from jaxpmm._src.records.problems import listing
+from jaxpmm._src.runtime import decodes
 from jaxpmm._src.runtime.context import Context
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import cluster
-from jaxpmm._src.training.data import Data
-from jaxpmm._src.training.shelves import Scratch, Shelf
-
-_SMOOTHING = ("smoothing", "diagonal_smoothing")
+from jaxpmm._src.training import competitors
+from jaxpmm._src.training.data import Data, Development
+from jaxpmm._src.training.lattice_pass import CriterionOptions
+from jaxpmm._src.training.stores import ChunkStore, Scratch
 
 
 class Stage(NamedTuple):
@@ -34,51 +33,47 @@ class Stage(NamedTuple):
 
     @classmethod
     def load(cls, folder: pathlib.Path) -> "Stage":
-        stored = FORMAT.load(folder / "stage.safetensors")
-        beside = {name: stored.pop(name) for name in _SMOOTHING if name in stored}  # As the first release kept them.
-        return cls(folder, **stored | {"system": stored["system"].replace(**beside)})
+        return cls(folder, **FORMAT.load(folder / "stage.safetensors"))
 
     def save(self) -> None:
         FORMAT.save(self.folder / "stage.safetensors", {k: v for k, v in self._asdict().items() if k != "folder"})
 
 
-@dataclasses.dataclass(frozen=True)
-class _Supplies:
-    """`training.data.Supplies`."""
-
-    context: Context
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.context, name)  # It has `corpus`, `front_end` and `items`.
-
-    def shared(self, stage: str, make: Callable[[System, Data, Any], Shelf], options: Any) -> Shelf:
-        def build(folder: pathlib.Path) -> None:
-            system, data = resumed(self.context, stage, folder)
-            _keep(make(system, data, options), data, folder)
-
-        return Shelf(self.context.cache.made_by("lattices", (stage, options), build, make))
-
-    def judge(self, stage: str, system: System) -> Callable[[System], float] | None:
-        if "dev" not in self.context.corpus.sets:
-            return None
-        return evaluation.rescoring_judge(self.context, Stage.load(self.context.cache.folder / stage).system, system)
-
-
-def _keep(shelf: Shelf, data: Data, folder: pathlib.Path) -> None:
+def _keep(store: ChunkStore, data: Data, folder: pathlib.Path) -> None:
     folder.mkdir(exist_ok=True)
     for chunk in data.chunks:
-        workspace.link(shelf.path(chunk), Shelf(folder).path(chunk))
+        workspace.link(store.path(chunk), ChunkStore(folder).path(chunk))
 
 
 def resumed(context: Context, name: str, folder: pathlib.Path) -> tuple[System, Data]:
     """The system and the data that a stage left, for work in `folder`. With no stage, there is no system yet."""
-    data = Data(_Supplies(context), Scratch(folder / "scratch"))
+    data = Data(context.features, Scratch(folder / "scratch"))
     if not name:
         return None, data  # type: ignore[return-value]
     stage = Stage.load(context.cache.folder / name)
-    data = data.replace(speeds=stage.speeds, transforms=stage.transforms, parent=name, origin=stage.origin)
-    data = data.under(stage.system.front).aligned_by(Shelf(stage.folder / "alignments"), stage.system.tree.num_states)
+    data = data.replace(speeds=stage.speeds, transforms=stage.transforms, origin=stage.origin)
+    alignments = ChunkStore(stage.folder / "alignments")
+    data = data.under(stage.system.front).aligned_by(alignments, stage.system.tree.num_states)
     return stage.system, data
+
+
+def with_lattices(context: Context, system: System, data: Data, maker: str, options: CriterionOptions) -> Data:
+    """The data with what a discriminative step reads of the stage `maker`'s lattices, which its relatives share."""
+
+    def build(folder: pathlib.Path) -> None:
+        own, given = resumed(context, maker, folder)
+        _keep(competitors.make(own, given, options.lattices, options.folds), given, folder)
+
+    if options.reads_lattices:
+        inputs = maker, options.lattices, options.folds
+        data = data.replace(lattices=ChunkStore(context.cache.made_by("lattices", inputs, build)))
+    if options.select_on_dev and "dev" in context.corpus.sets:
+        found = decodes.decode(
+            context, Stage.load(context.cache.folder / maker).system.searching(context.search), "dev"
+        )
+        speakers = decodes.transforms(context, system, "dev")[0]
+        data = data.replace(dev=Development(found.chunks, ChunkStore(found.folder), speakers, context.search.scales))
+    return data
 
 
 def train(
@@ -89,10 +84,12 @@ def train(
     folder: pathlib.Path,
 ) -> float:
     """Runs a step on what the stage `parent` left, stores the result, and returns its seconds."""
-    start = context.clock()
+    start = context.features.clock()
     system, given = resumed(context, parent, folder)
+    if isinstance(options, CriterionOptions):
+        given = with_lattices(context, system, given, parent if options.lattices.fresh else given.origin, options)
     system, report = function(system, given, options)
-    data, seconds = report.data or given, context.clock() - start
+    data, seconds = report.data or given, context.features.clock() - start
     _keep(data.alignments, data, folder / "alignments")
     chunks = data.chunks if data.alignments is not given.alignments else ()
     if lost := [item.utterance.id for c in chunks for item, n in zip(c.items, data.alignments[c].sizes) if not n]:

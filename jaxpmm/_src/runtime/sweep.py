@@ -19,7 +19,8 @@ from ml_collections import ConfigDict
 from jaxpmm._src import sources, work_folder
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.recogniser.formats import FORMAT
-from jaxpmm._src.runtime.config import override, plan_of
+from jaxpmm._src.runtime.config import override
+from jaxpmm._src.runtime.plan import plan_of
 from jaxpmm._src.runtime.run import run
 from jaxpmm._src.scoring import significance
 from jaxpmm._src.writer import Writer

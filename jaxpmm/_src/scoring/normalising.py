@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from jaxpmm._src.data import spelling
+from jaxpmm._src.texts import spelling
 
 Texts = Mapping[str, Sequence[str]]
 """The words of each utterance, by id."""

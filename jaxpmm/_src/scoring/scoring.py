@@ -12,8 +12,8 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src import errors
-from jaxpmm._src.data import transcripts
 from jaxpmm._src.scoring.normalising import Texts, normalise
+from jaxpmm._src.texts import transcripts
 
 Pair = tuple[str | None, str | None]
 """A reference word and a hypothesis word. The first is None in an insertion, the second in a deletion."""

@@ -10,16 +10,16 @@ import numpy as np
 import scipy
 
 from jaxpmm._src import progress
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.cascade.cascade import STRIDE, Cascade, Layer
+from jaxpmm._src.cascade.cascade_ascent import Ascent, Climber, Speech
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.errors import InputError, require_positive
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import cluster
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of, stored
-from jaxpmm._src.varying.cascade import STRIDE, Cascade, Layer
-from jaxpmm._src.varying.cascade_ascent import Ascent, Climber, Speech
-from jaxpmm._src.varying.stream import Stream
 
 _REPORTS = 10
 
@@ -93,11 +93,11 @@ def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
     return Cascade(entry, layers, matrix(0.5, width, options.dimension), *states)
 
 
-def _trained(system: System, data: Data, stream: Stream, options: LatticeFreeOptions) -> tuple[System, Report]:
+def _trained(system: System, data: Data, scorer: CascadeScorer, options: LatticeFreeOptions) -> tuple[System, Report]:
     """Each process takes a share of the batch, and they average their models after each round."""
     rows, states = rows_of(system, data), stored(data, lambda c: data.alignments[c].states()[:, None])
     speech = Speech([c.lengths.sum() for c in data.chunks], lambda i: (rows[data.chunks[i]], states[data.chunks[i]]))
-    climber, rng = Climber(stream, options, data.num_frames), np.random.default_rng([options.seed, cluster.rank()])
+    climber, rng = Climber(scorer, options, data.num_frames), np.random.default_rng([options.seed, cluster.rank()])
     report, values, count = Report(), [], len(climber.rounds)
     for i, rates in enumerate(progress.bar(climber.rounds, "cascade")):
         own = climber.climb(rates, speech, -(-options.batch // cluster.size()), rng)
@@ -105,18 +105,16 @@ def _trained(system: System, data: Data, stream: Stream, options: LatticeFreeOpt
         values.append(value)
         if (i + 1) * _REPORTS // count > i * _REPORTS // count:
             report, values = report.add("criterion", np.mean(values)), []
-    stream = dataclasses.replace(stream, cascade=climber.cascade, weight=options.weight, scale=options.scale)
-    return system.replace(stream=stream), report
+    scorer = dataclasses.replace(scorer, cascade=climber.cascade, weight=options.weight, scale=options.scale)
+    return system.with_part(scorer), report
 
 
 def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System, Report]:
-    if system.splines:
-        raise InputError("a cascade cannot be added to splines")
     rows, d = rows_of(system, data), system.dimension
     moments = data.sum(lambda c: np.array([(rows[c][:, :d] ** k).sum(0, float) for k in (1, 2)])) / data.num_frames
     centre, spread = moments[0].astype(np.float32), np.sqrt(moments[1] - moments[0] ** 2 + 1e-6).astype(np.float32)
     start, unigram = _start(d, system.tree.num_states, options), Bigram.counted(data.visits[0])
-    return _trained(system, data, Stream(start, centre, spread, options.weight, options.scale, unigram), options)
+    return _trained(system, data, CascadeScorer(start, centre, spread, options.weight, options.scale, unigram), options)
 
 
 def _successions(data: Data) -> "scipy.sparse.csr_array":
@@ -132,7 +130,7 @@ def _successions(data: Data) -> "scipy.sparse.csr_array":
 
 
 def lattice_free(system: System, data: Data, options: LatticeFreeOptions) -> tuple[System, Report]:
-    if system.stream is None:
-        raise InputError('a step of kind "lattice_free" trains a cascade: put one of kind "cascade" before it')
+    scorer = system.part(CascadeScorer)
+    assert scorer is not None
     bigram = Bigram.counted(data.visits[0], _successions(data))
-    return _trained(system, data, dataclasses.replace(system.stream, bigram=bigram), options)
+    return _trained(system, data, scorer.replace(bigram=bigram), options)

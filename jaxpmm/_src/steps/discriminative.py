@@ -10,11 +10,13 @@ from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.discriminative.criteria import Criterion
 from jaxpmm._src.discriminative.pacing import Pacer
 from jaxpmm._src.discriminative.smoothing import needs_pseudo
-from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.errors import InputError, require_one_of, require_positive
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.conjugate import Superposition
-from jaxpmm._src.recogniser.system import Gendered, System
+from jaxpmm._src.precision.statistics import moments
+from jaxpmm._src.recogniser.refinements import Gendered, Genders
+from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.steps.selection import Selection
 from jaxpmm._src.training import lattice_pass, ml, sharding
@@ -39,24 +41,26 @@ class EbwOptions(lattice_pass.CriterionOptions):
       basis: Whether to update the basis too, from full statistics.
       weight_tau: The frames of the prior that each state's mixture weights get.
       floor: The variance floor, as a fraction of the mean covariance.
-      search_steps: If positive, the conjugate-gradient steps of a family that needs them, in the place of its own
-        `iterations`; also in the updates that hold out folds. An update moves little, so one is nearly as good.
+      search_steps: The conjugate-gradient steps of a family that needs them, in the place of its own `iterations`;
+        also in the updates that hold out folds. An update moves little, so one is nearly as good as many.
     """
 
-    tau: float = 50.0
-    prior: str = "ml"
+    iterations: int = 6
+    tau: float = 60.0
+    prior: str = "fixed"
     mmi_tau: float = 100.0
-    e: float = 2.0
+    e: float = 6.0
     damping: float = 0.0
     paced: bool = False
     statistics: str = "projected"
     basis: bool = False
     weight_tau: float = 100.0
     floor: float = 0.1
-    search_steps: int = 0
+    search_steps: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_positive(self, "search_steps")
         require_one_of("prior", self.prior, ("ml", "mmi", "fixed"))
         if self.paced and self.basis:
             raise InputError("paced steps need a fixed basis: set paced or basis, not both")
@@ -72,16 +76,18 @@ class GenderOptions(EbwOptions):
       map_tau: The frames of the parent that MAP gives each component.
     """
 
-    prior: str = "fixed"
     iterations: int = 2
+    tau: float = 200.0
+    e: float = 4.0
+    select_on_dev: bool = False
     discriminative: bool = False
     map_tau: float = 25.0
 
 
-def hurried(system: System, options: EbwOptions) -> System:
+def with_search_steps(system: System, options: EbwOptions) -> System:
     """The system, with `search_steps` in its family."""
     gaussians = system.mixtures.gaussians
-    if options.search_steps <= 0 or not isinstance(gaussians.family, Superposition):
+    if not isinstance(gaussians.family, Superposition):
         return system
     family = dataclasses.replace(gaussians.family, iterations=options.search_steps)
     return system.with_mixtures(gaussians=dataclasses.replace(gaussians, family=family))
@@ -97,7 +103,7 @@ def ebw_iteration(
     numerator, denominator = weighed.sides
     if options.prior == "fixed":
         sources = fixed, numerator.is_full, numerator.pseudo is None
-        prior = data.scratch.latest("prior", sources, lambda: update.moments(fixed.gaussians, numerator))
+        prior = data.scratch.latest("prior", sources, lambda: moments(fixed.gaussians, numerator))
         prior_counts = np.exp(fixed.log_weights)
     else:
         prior = ml.smoothed(system, ml.statistics(system, data, full, needs_pseudo(gaussians.family))[0])
@@ -112,7 +118,7 @@ def ebw_iteration(
         {"numerator": damped, "denominator": denominator, "prior": prior},
         {"tau": options.tau, "e": options.e},
     )
-    family, gaussians = gaussians.family, hurried(system, options).mixtures.gaussians
+    family, gaussians = gaussians.family, with_search_steps(system, options).mixtures.gaussians
     gaussians, info = sharding.by_component(ebw.ebw_update, gaussians, stats, options.basis, floor=floor, **settings)
     gaussians = dataclasses.replace(gaussians, family=family)
     counts = numerator.count, denominator.count, prior_counts
@@ -124,11 +130,9 @@ def ebw_iteration(
 
 
 def discriminative(system: System, data: Data, options: EbwOptions) -> tuple[System, Report]:
-    if system.splines:
-        raise InputError('a system with splines is trained further by a step of kind "splines"')
     selection = Selection.of(system, data, options)
-    system, report, pacer = system.replace(genders={}, adaptation=None), Report(), Pacer()
-    lattices = lattice_pass.lattices_for(hurried(system, options), data, options)
+    report, pacer = Report(), Pacer()
+    lattices = lattice_pass.lattices_for(with_search_steps(system, options), data, options)
     fixed, floor = system.mixtures, ml.model_floor(system, data, options.floor)
     for _ in range(options.iterations):
         new, value, detail = ebw_iteration(system, data, lattices, options, fixed, floor)
@@ -137,13 +141,11 @@ def discriminative(system: System, data: Data, options: EbwOptions) -> tuple[Sys
     return selection.result(report.add("criterion", lattice_pass.weigh(system, data, lattices).value))
 
 
-def gender_dependent(system: System, data: Data, options: GenderOptions) -> tuple[System, Report]:
-    genders, parent, report = data.supplies.corpus.genders, system.replace(genders={}, adaptation=None), Report()
+def gender_dependent(parent: System, data: Data, options: GenderOptions) -> tuple[System, Report]:
+    genders, report = data.corpus.genders, Report()
     names = sorted({genders.get(item.utterance.speaker, "") for item in data.items} - {""})
-    if len(names) < 2 or parent.scaled or parent.splines:
-        raise InputError(
-            "gender-dependent models need training speakers of both genders, and a system without pMPE or splines"
-        )
+    if len(names) < 2:
+        raise InputError("gender-dependent models need training speakers of both genders")
     lattices = lattice_pass.lattices_for(parent, data, options) if options.discriminative else None
     base, floor, models = parent.mixtures, ml.model_floor(parent, data, options.floor), {}
     for name in names:
@@ -163,4 +165,4 @@ def gender_dependent(system: System, data: Data, options: GenderOptions) -> tupl
                 report = report.add(f"criterion_{name}", value, detail)
             report = report.add(f"criterion_{name}", lattice_pass.weigh(system, data, own).value)
         models[name] = Gendered(system.mixtures, selector.mixtures)
-    return parent.replace(genders=models), report
+    return parent.with_part(Genders(models)), report

@@ -9,11 +9,12 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src.arrays import padded
-from jaxpmm._src.errors import InputError, require_positive
+from jaxpmm._src.errors import require_positive
 from jaxpmm._src.gaussians import splitting
 from jaxpmm._src.gaussians.family import Family
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import registry, update
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps import growth, sat
 from jaxpmm._src.steps.report import Report
@@ -28,7 +29,7 @@ class FamilyOptions:
     Attributes:
       family: Its name and options.
       extra_dimensions: Nuisance rows of the parent's projection to take back, as STC and HLDA-PMM do in the thesis.
-        After SAT none are, since the speakers' transforms do not cover them.
+        After SAT or fMPE none are, since those transforms do not cover them.
       bases: The number of bases, each for a leaf of a regression tree.
       size: The number of Gaussians, as a multiple of the parent's. Close ones are merged, or heavy ones split.
       matched: Whether `size` is a multiple of the number that has as many parameters as the parent.
@@ -81,7 +82,8 @@ def _matching_size(system: System, kind: Family, extra: int, bases: int) -> int:
     start = functools.partial(update.initialise, kind, silence=np.zeros(1, bool))
     each, shared = kind.num_parameters(np.zeros(jax.eval_shape(start, stats, np.eye(d)).basis.shape[1:], np.float32))
     fixed = shared * bases + wider.matrix[:d].size - system.tree.num_states
-    return max((system.num_parameters - fixed) // (each + 1), system.tree.num_states)
+    budget = system.static().replace(transforms=(system.projection,)).num_parameters
+    return max((budget - fixed) // (each + 1), system.tree.num_states)
 
 
 def _shrunk(system: System, data: Data, report: Report, total: int) -> tuple[System, Report]:
@@ -103,7 +105,7 @@ def _started(system: System, data: Data, kind: Family, extra: int, options: Fami
     gaussians = update.initialise(
         kind,
         ml.smoothed(wider, stats),
-        update.variance_floor(stats, None, options.floor),
+        variance_floor(stats, None, options.floor),
         states=mixtures.states,
         num_states=mixtures.num_states,
         groups=tree and tree.leaf_of_state[mixtures.states].astype(np.int32),
@@ -114,10 +116,10 @@ def _started(system: System, data: Data, kind: Family, extra: int, options: Fami
 
 
 def family(system: System, data: Data, options: FamilyOptions) -> tuple[System, Report]:
-    system, kind, report = system.static(), registry.family_from_spec(options.family), Report()
-    if options.extra_dimensions and system.adaptive:
-        logging.info("  the speakers' transforms fix the dimension at %d", system.dimension)
-    extra, before = 0 if system.adaptive else options.extra_dimensions, system.num_gaussians
+    kind, report = registry.family_from_spec(options.family), Report()
+    extra, before = options.extra_dimensions if len(system.transforms) == 1 else 0, system.num_gaussians
+    if extra != options.extra_dimensions:
+        logging.info("  the transforms after the projection fix the dimension at %d", system.dimension)
     total = round(options.size * (_matching_size(system, kind, extra, options.bases) if options.matched else before))
     if total < before:
         system, report = _shrunk(system, data, report, total)
@@ -135,14 +137,12 @@ def family(system: System, data: Data, options: FamilyOptions) -> tuple[System, 
 
 
 def single(system: System, data: Data, options: SingleOptions) -> tuple[System, Report]:
-    system = growth.start_single(system.static(), data, options.floor)
-    system, data, report = growth.grow(system, data.replace(origin=""), Report(), options, options.gaussians)
+    system = growth.start_single(system, data, options.floor)
+    system, data, report = growth.grow(system, data.without_lattices(), Report(), options, options.gaussians)
     return system, report.leaving(alignment.realigned(system, data))
 
 
 def mix_up(system: System, data: Data, options: MixUpOptions) -> tuple[System, Report]:
-    if system.splines:
-        raise InputError("splines belong to their Gaussians: mix up before adding them")
-    system, smoothing = system.static().replace(trajectory=system.trajectory), system.diagonal_smoothing
+    smoothing = system.acoustics.diagonal_smoothing
     system, data, report = growth.grow(system, data, Report(), options, options.total(data.num_frames), None, smoothing)
     return system, report.leaving(alignment.realigned(system, data))

@@ -11,7 +11,7 @@ from jaxpmm._src.graphs.dictionary import Dictionary
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT, Tree
 from jaxpmm._src.recogniser.front import FrontEnd
 from jaxpmm._src.recogniser.projection import Projection
-from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.recogniser.system import Acoustics, Search, System
 from jaxpmm._src.steps import growth
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment
@@ -53,7 +53,7 @@ def delta_projection(data: Data, front: FrontEnd, order: int) -> Projection:
     plain = Projection(2 * order, matrix, np.zeros(len(matrix), np.float32), len(matrix))
 
     def moments(chunk: Chunk) -> tuple[int, np.ndarray, np.ndarray]:
-        frames = plain(chunk.statics()[:, : front.dimension], chunk.lengths)
+        frames = plain.apply(chunk.statics(), chunk.lengths)
         return len(frames), frames.sum(0, float), np.square(frames).sum(0, float)
 
     count, first, second = data.sum(moments)
@@ -78,7 +78,7 @@ def _first_guess(system: System, item: Item) -> np.ndarray:
 
 
 def flat_start(_: System, data: Data, options: FlatStartOptions) -> tuple[System, Report]:
-    corpus, front = data.supplies.corpus, data.supplies.front_end()
+    corpus, front = data.corpus, data.features.front_end()
     dictionary = Dictionary.of(corpus.lexicon, options.short_pause)
     if options.homophone_count > 0:
         counts = dictionary.count(utterance.words or () for utterance in corpus.sets["train"])
@@ -89,7 +89,7 @@ def flat_start(_: System, data: Data, options: FlatStartOptions) -> tuple[System
     longest = lengths[max(int(np.searchsorted(lengths.cumsum(), options.max_frames)) - 1, min(1, len(lengths) - 1))]
     short = data.of([item for item in data.items if item.length <= longest])
     projection = delta_projection(short, front, options.deltas)
-    empty = System(front, projection, dictionary, tree, np.full(tree.num_states, 0.7), None)  # type: ignore[arg-type]
+    empty = System(front, (projection,), Acoustics(tree, np.full(tree.num_states, 0.7), None), Search(dictionary))  # type: ignore[arg-type]
     system = growth.start_single(
         empty, short, options.floor, lambda chunk: np.concatenate([_first_guess(empty, item) for item in chunk.items])
     )

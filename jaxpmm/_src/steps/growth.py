@@ -13,6 +13,7 @@ from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm import tying
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment, ml
@@ -80,7 +81,7 @@ def start_single(
     stats += jax.tree.map(
         lambda x: np.multiply.outer(stats.count == 0, x.sum(0) * 20 / max(stats.count.sum(), 1)), stats
     )
-    gaussians = jax.device_get(update.initialise(Diagonal(), stats, update.variance_floor(stats, None, floor)))
+    gaussians = jax.device_get(update.initialise(Diagonal(), stats, variance_floor(stats, None, floor)))
     mixtures = Mixtures(gaussians, np.zeros(size, np.float32), np.arange(size, dtype=np.int32), size)
     return system.replace(mixtures=mixtures)
 

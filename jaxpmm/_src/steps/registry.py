@@ -54,7 +54,7 @@ def consensus(system: System, data: Data, _: ConsensusOptions) -> tuple[System, 
 
 
 def rank_homophones(system: System, data: Data, _: HomophoneOptions) -> tuple[System, Report]:
-    counts = system.dictionary.count(utterance.words or () for utterance in data.supplies.corpus.sets["train"])
+    counts = system.dictionary.count(utterance.words or () for utterance in data.corpus.sets["train"])
     return system.replace(dictionary=system.dictionary.with_homophones_ranked(counts)), Report()
 
 

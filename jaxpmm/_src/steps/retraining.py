@@ -7,6 +7,7 @@ from jaxpmm._src.errors import InputError
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.precision import update
 from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser.front import FrontOptions
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.flat_start import delta_projection
@@ -70,17 +71,15 @@ class PerturbOptions:
 
 def retrain(system: System, data: Data, options: RetrainOptions) -> tuple[System, Report]:
     old = system.front
-    front = data.supplies.front_end(_changed(old.features, options.features), _changed(old.options, options.front))
-    other = data.under(front).replace(transforms={}, origin="")
-    new = system.static().replace(front=front, projection=delta_projection(other, front, options.deltas), adaptive=None)
+    front = data.features.front_end(_changed(old.features, options.features), _changed(old.options, options.front))
+    other = data.under(front).without_lattices()
+    new = system.replace(front=front, projection=delta_projection(other, front, options.deltas))
     stats, mixtures = ml.single_pass_statistics(system, data, new, full=False), new.mixtures
-    floor = update.variance_floor(stats, None, options.floor)
+    floor = variance_floor(stats, None, options.floor)
     gaussians = update.initialise(Diagonal(), stats, floor, states=mixtures.states, num_states=mixtures.num_states)
     return new.with_mixtures(gaussians=gaussians).replace(smoothing=0.0, diagonal_smoothing=0.0), Report(data=other)
 
 
 def perturb(system: System, data: Data, options: PerturbOptions) -> tuple[System, Report]:
-    if data.transforms:
-        raise InputError("add copies of the audio before speaker-adaptive training, not after it")
-    data = data.replace(speeds=tuple(map(float, options.speeds)), origin="").under(system.front)
+    data = data.replace(speeds=tuple(map(float, options.speeds))).without_lattices().under(system.front)
     return system, Report(data=alignment.realigned(system, data))

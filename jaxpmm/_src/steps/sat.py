@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
-from absl import logging
 
 from jaxpmm._src import threads
 from jaxpmm._src.adaptation import speakers as cmllr
@@ -15,14 +14,17 @@ from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.basis import basis_of
 from jaxpmm._src.adaptation.regression import RegressionTree, build_regression_tree
 from jaxpmm._src.adaptation.stack import AdaptOptions
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.cascade.cascade_ascent import Ascent
 from jaxpmm._src.errors import InputError, require_positive
-from jaxpmm._src.recogniser.system import Adaptation, Adaptive, PassOptions, System
+from jaxpmm._src.recogniser.refinements import Adaptation
+from jaxpmm._src.recogniser.speaker import ALL_FRAMES, PassOptions
+from jaxpmm._src.recogniser.system import Adaptive, System
 from jaxpmm._src.steps import growth, tied_states
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training import ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
-from jaxpmm._src.varying.cascade_ascent import Ascent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,9 @@ class AdaptationOptions:
 
     leaves: int = 16
     transform: AdaptOptions = dataclasses.field(default_factory=lambda: AdaptOptions(steps="mllr", min_count=2000.0))
-    passes: PassOptions = dataclasses.field(default_factory=lambda: PassOptions(passes=1))
+    passes: PassOptions = dataclasses.field(
+        default_factory=lambda: PassOptions(passes=1, min_frames=500.0, most_frames=ALL_FRAMES)
+    )
     cascade: Ascent = Ascent(epochs=0.0, batch=16, weight_decay=0.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
@@ -126,9 +130,10 @@ def with_transforms(system: System, data: Data, report: Report, options: SatOpti
 
 
 def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report]:
-    if parent.trajectory or parent.splines:
-        logging.warning("SAT trains a static model: the parent's time-varying parameters serve only the first pass")
-    system = plain = ml.iterate(parent.static(), data, options.floor)[0] if options.keep else parent.static()
+    first, settings = parent.adaptive.first if parent.adaptive else parent, (options.approximate, options.passes)
+    adaptive = Adaptive(first, parent.mixtures, np.zeros(0), options.transform, *settings)
+    system = plain = ml.iterate(parent, data, options.floor)[0] if options.keep else parent
+    system = system.with_part(adaptive) if parent.adaptive else system.then(adaptive)
     data, report = with_transforms(system, data, Report(), options)
 
     def before(iteration: int, system: System, data: Data, report: Report) -> tuple[System, Data, Report]:
@@ -143,11 +148,8 @@ def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report
         system, iteration = ml.iterate(system, data, options.floor)
         report = report.after(iteration)
     system, report = tied_states.concluded(system, data, report, options)
-    first = parent.adaptive.first if parent.adaptive else parent
-    basis = basis_of(np.array(list(data.transforms.values()))) if options.passes.clip_tau > 0 else None
-    system = system.replace(
-        adaptive=Adaptive(first, system.mixtures, options.transform, options.approximate, options.passes, None, basis)
-    )
+    basis = basis_of(np.array(list(data.transforms.values())))
+    system = system.with_part(adaptive.replace(mixtures=system.mixtures, basis=basis))
     return ml.moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report
 
 
@@ -156,11 +158,5 @@ def regression_tree(system: System, data: Data, leaves: int) -> RegressionTree:
 
 
 def adaptation(system: System, data: Data, options: AdaptationOptions) -> tuple[System, Report]:
-    if system.splines or ((system.scaled or system.weights) and options.transform.order != ["mllr"]):
-        raise InputError(
-            'of the test-time transforms, pMPE and varying weights take only steps="mllr", and splines take none'
-        )
-    if options.cascade.epochs and not (system.stream and system.stream.bigram):
-        raise InputError('cascade.epochs adapts a cascade: put a step of kind "cascade" before this one')
     tree, ascent = regression_tree(system, data, options.leaves), options.cascade if options.cascade.epochs else None
-    return system.replace(adaptation=Adaptation(tree, options.transform, options.passes, ascent)), Report()
+    return system.with_part(Adaptation(tree, options.transform, options.passes, ascent)), Report()

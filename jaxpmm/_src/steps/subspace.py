@@ -89,4 +89,4 @@ def subspace(system: System, data: Data, options: SubspaceOptions) -> tuple[Syst
     for i in range(options.iterations):
         model, value = _iterate(model, data, lambda c: (frames(c), selected[c], data.occupancies(c)), projections=i > 0)
         report = report.add("log_likelihood", value)
-    return system.replace(subspace=Subspace(background, model, options.selected, options.weight)), report
+    return system.with_part(Subspace(background, model, options.selected, options.weight)), report

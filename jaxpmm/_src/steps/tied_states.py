@@ -4,29 +4,36 @@ import collections
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from absl import logging
 
-from jaxpmm._src import backend, threads
+from jaxpmm._src import threads
+from jaxpmm._src.arrays import Array, einsum, padded
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError, require_one_of, require_positive
 from jaxpmm._src.features.context import delta_matrix
+from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm import tying
 from jaxpmm._src.precision import hlda, update
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.precision.stc import STC
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps import growth
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import alignment, cluster, ml
+from jaxpmm._src.training import alignment, ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of
 
 _FRAMES_FOR_EACH_INPUT = 30  # With fewer, a projection is not estimated.
+_BLOCKS, _BLOCK = 32, 64  # Blocks of one state's frames that are summed at once, and the frames in each.
 _FRAMES_FOR_STC = 500_000  # Enough for one square matrix; beyond it, frames are skipped evenly.
 
 
@@ -112,31 +119,39 @@ def concluded(system: System, data: Data, report: Report, options: TreeOptions) 
 
 
 def tied_states(system: System, data: Data, options: TreeOptions) -> tuple[System, Report]:
-    system, data = rebuilt(system.static(), data, options)
+    system, data = rebuilt(system, data, options)
     system, data, report = growth.grow(system, data, Report(), options, options.total(data.num_frames))
     if system.adaptive:
-        system = system.replace(adaptive=system.adaptive._replace(mixtures=system.mixtures))
+        system = system.with_part(system.adaptive.replace(mixtures=system.mixtures))
     return concluded(system, data, report, options)
+
+
+@jax.jit
+def _outer_products(frames: Array, real: Array) -> Array:
+    """Of `[1, o]`, summed over each of B blocks of frames [B, N, d], as [B, 1, (d + 1)^2]."""
+    extended = jnp.pad(frames, ((0, 0), (0, 0), (1, 0)), constant_values=1) * real[..., None]
+    return einsum("bni,bnj->bij", extended, extended).reshape(len(frames), 1, -1)
 
 
 def _class_stats(system: System, data: Data, inputs: Projection) -> Stats:
     """Full statistics of each state's frames under `inputs`."""
     size, d = system.tree.num_states, inputs.dimension
-    totals = Stats(np.zeros(size), np.zeros((size, d)), np.zeros((size, d, d), np.float32))
+    totals = np.zeros((size, (d + 1) ** 2), np.float32)
 
-    def by_state(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        states = data.alignments[chunk].states()
-        order = np.argsort(states, kind="stable")
-        frames = inputs(chunk.statics()[:, : system.front.dimension], chunk.lengths)
-        return frames, order, np.searchsorted(states[order], np.arange(size + 1))
+    def chunk_blocks(chunk: Chunk) -> Iterator[tuple[np.ndarray, ...]]:
+        frames, pairs = inputs.apply(chunk.statics(), chunk.lengths), Pairs.aligned(data.alignments[chunk].states())
+        index, owners = blocks.sort_into_blocks(pairs.states, size, _BLOCK)
+        for start in range(0, len(owners), _BLOCKS):
+            own = padded(index[start : start + _BLOCKS], _BLOCKS, -1)
+            yield padded(owners[start : start + _BLOCKS], _BLOCKS, -1), frames[pairs.frames[own]], own >= 0
 
-    for frames, order, bounds in threads.imap(by_state, data.chunks, ahead=1):
-        for state in np.flatnonzero(np.diff(bounds)):
-            own = frames[order[bounds[state] : bounds[state + 1]]]
-            totals.count[state] += len(own)
-            totals.first[state] += own.sum(0)
-            totals.second[state] += backend.scatter(own)
-    return cluster.total(totals)
+    def summed(job: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+        return job[0], np.asarray(_outer_products(*job[1:]))
+
+    for owners, sums in threads.imap(summed, (job for chunk in data.chunks for job in chunk_blocks(chunk))):
+        blocks.scatter_add(totals, owners[:, None], sums)
+    moments = cluster.total(totals).reshape(size, d + 1, d + 1)
+    return Stats(moments[:, 0, 0].astype(float), moments[:, 0, 1:].astype(float), moments[:, 1:, 1:])
 
 
 def _estimate_projection(system: System, data: Data, options: ProjectionOptions) -> Projection | None:
@@ -171,7 +186,7 @@ def with_stc(system: System, data: Data, floor: float) -> System:
     live, old = np.isfinite(mixtures.log_weights), mixtures.gaussians
     stats = ml.statistics(system, data.replace(weights=sample), full=True)[0]
     owners = {"states": mixtures.states, "num_states": mixtures.num_states}
-    stc = jax.device_get(update.initialise(STC(), stats, update.variance_floor(stats, None, floor), **owners))
+    stc = jax.device_get(update.initialise(STC(), stats, variance_floor(stats, None, floor), **owners))
     # Rows of unit mean variance keep the frames well scaled.
     scale = np.sqrt(np.average(1 / stc.coefficients[live], 0, stats.count[live]))
     matrix = stc.basis[0] / scale[:, None]
@@ -180,7 +195,6 @@ def with_stc(system: System, data: Data, floor: float) -> System:
 
 
 def projected(system: System, data: Data, options: ProjectionOptions) -> tuple[System, Report]:
-    system, data = system.static().replace(adaptive=None), data.replace(transforms={})
     projection = _estimate_projection(system, data, options)
     if projection is None:
         logging.warning(

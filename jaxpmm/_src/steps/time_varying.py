@@ -9,17 +9,18 @@ import numpy as np
 
 from jaxpmm._src import threads
 from jaxpmm._src.arrays import padded
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.steps.selection import Selection
-from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training import ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, fold_offsets, lattices_for, weigh
-from jaxpmm._src.training.rows import frames_of, rows_of, scored
-from jaxpmm._src.training.shelves import Shelf
+from jaxpmm._src.training.rows import rows_of, scored
+from jaxpmm._src.training.stores import ChunkStore
 from jaxpmm._src.varying import centroids, gradient, scaled, step, trajectory, weights
 
 
@@ -84,9 +85,8 @@ class WeightOptions(CriterionOptions):
 
 
 def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> trajectory.Trajectory:
-    if system.weights or system.splines:
-        raise InputError("train fMPE and pMPE before time-varying weights, and not together with splines")
-    current = system.trajectory
+    """The parent's own trajectory if that is its last transform, and otherwise a new one."""
+    current = last if isinstance(last := system.transforms[-1], trajectory.Trajectory) else None
     if current is None:
         count = options.centroids or max(8, round(128 * (data.num_frames / 1.44e6) ** 0.75))
         made = centroids.make_centroids(system.mixtures, ml.component_occupancy(system, data), options.source, count)
@@ -101,9 +101,9 @@ def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> tr
 def _gradient(
     system: System,
     data: Data,
-    inputs: Shelf,
+    inputs: ChunkStore,
     lattices: Lattices,
-    signed: Shelf,
+    signed: ChunkStore,
     floor: np.ndarray | None,
     approximate: bool,
 ) -> gradient.Gradient:
@@ -111,8 +111,12 @@ def _gradient(
 
     With a variance `floor` it is the complete gradient, in which the static parameters follow their ML update.
     """
-    assert system.trajectory is not None
-    current, rows, approximate = system.trajectory, rows_of(system, data), approximate and system.scaled
+    current, rows, approximate = (
+        system.part(trajectory.Trajectory),
+        rows_of(system, data),
+        approximate and system.scaled,
+    )
+    assert current is not None
     model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
     scoring, features = (model, rows) if approximate else scored(system, data)
     terms, weighed = list[tuple[Data, np.ndarray, np.ndarray | None]](), data.replace(weights=signed.__getitem__)
@@ -123,14 +127,14 @@ def _gradient(
         slope = sum(ml.sums(side, dataclasses.replace(scoring, parameters=own), features)[0] for side, own, _ in terms)
         sums = ml.sums(data, scoring, features)[0]
         cotangent = gradient.statistics_cotangent(
-            system.mixtures, sums, slope, floor, approximate, diagonal_smoothing=system.diagonal_smoothing
+            system.mixtures, sums, slope, floor, approximate, diagonal_smoothing=system.acoustics.diagonal_smoothing
         )
         terms.append((data, cotangent, None))
 
     def of_chunk(chunk: Chunk) -> gradient.Gradient:
-        (frames, posteriors), own = inputs[chunk], [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
-        known = gradient.Known(posteriors, rows[chunk], None if features is rows else features[chunk])
-        return gradient.projection_gradient(current, model, frames, chunk.offsets, own, known)
+        own = [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
+        slope = gradient.row_gradient(model, rows[chunk], own, None if features is rows else features[chunk])
+        return gradient.projection_gradient(current, inputs[chunk], chunk.lengths, rows[chunk], slope)
 
     return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
 
@@ -144,20 +148,16 @@ def _static_update(system: System, data: Data, floor: np.ndarray, approximate: b
 
 def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions) -> tuple[System, Report]:
     selection = Selection.of(system, data, options)
-    system, report = system.replace(genders={}, adaptation=None, subspace=None, stream=None), Report()
-    current, floor = _start(system, data, options), ml.model_floor(system, data, options.floor)
+    report, current, floor = Report(), _start(system, data, options), ml.model_floor(system, data, options.floor)
     lattices = lattices_for(system, data, options)
     gains = options.step.shift_gain * options.shift, options.step.scale_gain * options.scale
     optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
-    inputs = data.map(lambda c: (x := frames_of(system, data, c), trajectory.posteriors_of(current, x)), "centroids")
+    beneath = system.transforms[: -1 if isinstance(system.transforms[-1], trajectory.Trajectory) else None]
+    inputs = rows_of(system.static().replace(transforms=beneath), data)
 
     def moved(system: System, new: trajectory.Trajectory) -> System:
-        def rows(chunk: Chunk) -> np.ndarray:
-            frames, posteriors = inputs[chunk]
-            return trajectory.vary(new, frames, chunk.offsets, posteriors)
-
-        system = system.replace(trajectory=new)
-        rows_of(system, data, rows)
+        system = system.replace(transforms=(*beneath, new))
+        rows_of(system, data, lambda chunk: new.apply(inputs[chunk], chunk.lengths))
         return system
 
     system, state, parent = moved(system, current), None, system
@@ -180,13 +180,11 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
 
 
 def varying_weights(system: System, data: Data, options: WeightOptions) -> tuple[System, Report]:
-    if system.splines:
-        raise InputError("time-varying weights cannot be added to splines")
     selection = Selection.of(system, data, options)
-    system, report, mixtures = system.replace(genders={}, adaptation=None), Report(), system.mixtures
+    report, mixtures = Report(), system.mixtures
     lattices = lattices_for(system, data, options) if options.discriminative else None
     current = weights.static_weights(mixtures, ml.component_occupancy(system, data), options.contexts, options.lag)
-    system, counting = system.replace(weights=current), weights.observe_contexts(current)
+    system, counting = system.with_part(current), weights.observe_contexts(current)
     for _ in range(options.iterations):
         if lattices:
             weighed = weigh(system, data, lattices)
@@ -197,6 +195,6 @@ def varying_weights(system: System, data: Data, options: WeightOptions) -> tuple
             counts, report = [numerator], report.add("log_likelihood", log_likelihood / numerator.sum())
         ratios = weights.update_weights(mixtures, current, *counts, smoothing=options.smoothing).log_ratios
         current = dataclasses.replace(current, log_ratios=np.asarray(ratios))
-        system = system.replace(weights=current)
+        system = system.with_part(current)
         selection = selection.offered(system)
     return selection.result(report.add("criterion", weigh(system, data, lattices).value) if lattices else report)

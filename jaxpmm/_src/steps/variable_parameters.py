@@ -6,18 +6,21 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.discriminative.pacing import Pacer
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.precision.diagonal import Diagonal
+from jaxpmm._src.recogniser import refinements
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.splines import spline_sharing, spline_update, splines
+from jaxpmm._src.splines.splines import Splines
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.steps.selection import Selection
-from jaxpmm._src.training import cluster, ml
+from jaxpmm._src.training import ml
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, lattices_for, weigh
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.varying import spline_sharing, spline_update, splines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,28 +55,29 @@ class SplineOptions(CriterionOptions):
     floor: float = 0.1
 
 
+def _splines(system: System) -> Splines:
+    found = system.part(Splines)
+    assert found is not None
+    return found
+
+
 def _with_splines(system: System, data: Data, options: SplineOptions) -> System:
     if system.front.width == system.front.dimension:
         raise InputError("splines need a conditioning value: set features.snr, or give conditioning")
-    if (
-        not isinstance(system.mixtures.gaussians.family, Diagonal)
-        or system.trajectory
-        or system.weights
-        or system.adaptive
-    ):
-        raise InputError("splines need diagonal mixtures, without SAT or other time-varying parameters")
-    if system.splines:
+    if not isinstance(system.mixtures.gaussians.family, Diagonal):
+        raise InputError("splines need diagonal mixtures")
+    if system.part(Splines):
         return system
     stride = 1 if options.categorical else 1 + data.num_frames // 100_000
     sample = np.concatenate(cluster.gather(np.concatenate([chunk.statics()[::stride] for chunk in data.chunks])))
-    flat = splines.initialise_splines(system.mixtures, system.conditioning(sample), options.knots, options.categorical)
-    return system.replace(splines=jax.device_get(flat), genders={}, adaptation=None)
+    values = refinements.for_each_dimension(system.front.conditioning(sample), system.dimension)
+    flat = splines.initialise_splines(system.mixtures, values, options.knots, options.categorical)
+    return system.with_part(jax.device_get(flat))
 
 
 def _iterate(
     system: System, data: Data, report: Report, lattices: Lattices | None, floor: np.ndarray, options: SplineOptions
 ) -> tuple[System, Report]:
-    assert system.splines is not None
     weighed, rows = weigh(system, data, lattices) if lattices else None, rows_of(system, data)
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray, Pairs, Pairs | None]]:
@@ -88,11 +92,11 @@ def _iterate(
 
     settings = {name: getattr(options, name) for name in ("e", "variances", "ridge", "smoothing")}
     mixtures, curves, info = spline_update.update_splines(
-        system.mixtures, system.splines, batches, floor, total=cluster.total, **settings
+        system.mixtures, _splines(system), batches, floor, total=cluster.total, **settings
     )
     name, value = ("criterion", weighed.value) if weighed else ("log_likelihood", info.log_likelihood / info.count)
     detail = f"gain {info.gain / max(info.count, 1):.4f} a frame, {info.floored} floored"
-    return system.replace(mixtures=mixtures, splines=curves), report.add(name, value, detail)
+    return system.replace(mixtures=mixtures).with_part(curves), report.add(name, value, detail)
 
 
 def variable_parameters(system: System, data: Data, options: SplineOptions) -> tuple[System, Report]:
@@ -100,18 +104,16 @@ def variable_parameters(system: System, data: Data, options: SplineOptions) -> t
     selection, floor = Selection.of(system, data, options), np.diagonal(ml.model_floor(system, data, options.floor))
     system, report, pacer = _with_splines(system, data, options), Report(), Pacer()
     if options.shared:
-        if not np.any(system.splines.offsets):  # type: ignore[union-attr]
+        if not np.any(_splines(system).offsets):
             system, report = _iterate(system, data, report, lattices, floor, options)  # Flat splines are all alike.
-        assert system.splines is not None
         arguments = options.shared, jax.random.key(0), ml.component_occupancy(system, data)
-        mixtures, curves = jax.device_get(spline_sharing.share_splines(system.mixtures, system.splines, *arguments))
-        system = system.replace(mixtures=mixtures, splines=curves)
+        mixtures, curves = jax.device_get(spline_sharing.share_splines(system.mixtures, _splines(system), *arguments))
+        system = system.replace(mixtures=mixtures).with_part(curves.replace())
     for _ in range(options.iterations):
         old, (system, report) = system, _iterate(system, data, report, lattices, floor, options)
         if options.paced:
             mixtures = pacer.mixtures(old.mixtures.gaussians, system.mixtures)
-            system = system.replace(
-                mixtures=mixtures, splines=pacer.fields(old.splines, system.splines, "offsets", "scales")
-            )
+            curves = pacer.fields(_splines(old), _splines(system), "offsets", "scales")
+            system = system.replace(mixtures=mixtures).with_part(curves)
         selection = selection.offered(system)
     return selection.result(report.add("criterion", weigh(system, data, lattices).value) if lattices else report)

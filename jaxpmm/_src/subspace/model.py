@@ -12,17 +12,17 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxpmm._src.arrays import Array, einsum, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians.family import invert, outer, whitener
 from jaxpmm._src.precision import linalg
+from jaxpmm._src.pytrees import PyTree
 
 # Frames of the average that each state's vector, and each Gaussian's projection, covariance and weighting, get.
 _VECTOR_TAU, _PROJECTION_TAU, _COVARIANCE_TAU, _WEIGHT_TAU = 1.0, 50.0, 200.0, 5.0
 _WEIGHT_STEPS, _HALVINGS = 2, 5
 
 
-@pytree
-class Tied:
+class Tied(PyTree):
     """J states of I Gaussians in d dimensions, with a subspace of S.
 
     Attributes:
@@ -52,8 +52,7 @@ class Tied:
         return self.projections.size + self.weighting.size + self.vectors.size + count * d * (d + 1) // 2
 
 
-@pytree
-class Sums:
+class Sums(PyTree):
     """They add: `counts` [J, I], `moments` [I, d + S, d + S] of the rows, and `slopes` [J, S] in the vectors."""
 
     counts: Array

@@ -17,6 +17,7 @@ from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array, einsum, padded, tiled
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.pytrees import STATIC, PyTree
 from jaxpmm._src.subspace.model import Sums, Tied, factored
 
 _BLOCK, _BATCH, _TILE = 64, 64, 256
@@ -122,8 +123,7 @@ def _normalised(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shares / total, (peak + np.log(total))[:, 0]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Subspace:
+class Subspace(PyTree):
     """A second model of a system's states, which rescores its lattices.
 
     Attributes:
@@ -135,8 +135,8 @@ class Subspace:
 
     background: Tied
     model: Tied
-    selected: int
-    weight: float
+    selected: int = dataclasses.field(metadata=STATIC)
+    weight: float = dataclasses.field(metadata=STATIC)
 
     @functools.cached_property
     def _factored(self) -> tuple[Factored, Factored]:

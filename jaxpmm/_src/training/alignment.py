@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxpmm._src import backend, ragged, threads
-from jaxpmm._src.arrays import padded
+from jaxpmm._src.arrays import padded, power_of_two
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.decoding import baum_welch
 from jaxpmm._src.decoding.baum_welch import Occupancies
 from jaxpmm._src.decoding.decoder import ALIGNMENT_SCALE, Decoder
@@ -22,7 +23,6 @@ from jaxpmm._src.hmm import recursions
 from jaxpmm._src.hmm.alignment import Alignment
 from jaxpmm._src.hmm.tree import KINDS, Tree
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.training import cluster
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import scoring
@@ -45,7 +45,7 @@ def _node_scores(score: Scoring, rows: Sequence[np.ndarray], states: np.ndarray)
         score.of_states(joined, distinct) if isinstance(score, DenseModel) else all_scores(score(joined)).T[distinct]
     )
     offsets = ragged.offsets_of([len(own) for own in rows])
-    scores = np.zeros((*states.shape, trellis.power_of_two(max(map(len, rows)), trellis.LEAST_FRAMES)), np.float32)
+    scores = np.zeros((*states.shape, power_of_two(max(map(len, rows)), trellis.LEAST_FRAMES)), np.float32)
     for out, own, start, stop in zip(scores, places.reshape(states.shape), offsets, offsets[1:]):
         out[:, : stop - start] = found[own, start:stop]
     return scores
@@ -78,7 +78,7 @@ def _paths_on_host(system: System, graph: Graph, score: Scoring, rows: Sequence[
     return list(threads.imap(lambda i: decoder.segments(score(rows[i]), i), range(len(rows))))
 
 
-@backend.twin(_paths_on_host)
+@backend.kernel(_paths_on_host)
 def best_paths(system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]) -> list[Path | None]:
     """The best path through each transcript of the graph, for the `rows` of its utterance."""
     if max(map(len, rows)) > _LONGEST:
@@ -99,7 +99,7 @@ def _occupancies_on_host(
     )
 
 
-@backend.twin(_occupancies_on_host)
+@backend.kernel(_occupancies_on_host)
 def state_occupancies(
     system: System, graph: Graph, score: Scoring, rows: Sequence[np.ndarray]
 ) -> list[Occupancies | None]:
@@ -143,11 +143,11 @@ def softly_aligned(system: System, data: Data) -> Data:
         visits[1] += sum(own.visits for own in found if own)
         return pairs
 
-    shelf = data.map(occupy, "forward-backward")
-    return data.replace(weights=shelf.__getitem__, visits=cluster.total(visits))
+    store = data.map(occupy, "forward-backward")
+    return data.replace(weights=store.__getitem__, visits=cluster.total(visits))
 
 
 def converted(data: Data, old: Tree, new: Tree) -> Data:
     """The data, with the same times under a new tree, for which new lattices will be needed."""
-    shelf = data.map(lambda chunk: data.alignments[chunk].converted(old, new), "converting")
-    return data.aligned_by(shelf, new.num_states).replace(origin="")
+    store = data.map(lambda chunk: data.alignments[chunk].converted(old, new), "converting")
+    return data.aligned_by(store, new.num_states).without_lattices()

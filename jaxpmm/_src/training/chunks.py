@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpmm._src import ragged
-from jaxpmm._src.data.types import Utterance
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.training import cluster
+from jaxpmm._src.records.types import Utterance
 
 CHUNK_FRAMES = 250_000  # Enough to fill each state's blocks, and few enough to hold.
 

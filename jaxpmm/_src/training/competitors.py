@@ -10,23 +10,24 @@ import numpy as np
 from absl import logging
 
 from jaxpmm._src import threads
-from jaxpmm._src.data.ngram import estimate_ngram
-from jaxpmm._src.data.types import NGram
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
-from jaxpmm._src.precision import update
+from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.training import alignment, cluster, ml
+from jaxpmm._src.records.types import NGram
+from jaxpmm._src.training import alignment, ml
 from jaxpmm._src.training.chunks import Chunk, Item
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.training.shelves import Shelf
+from jaxpmm._src.training.stores import ChunkStore
 
-_SEARCH = SearchOptions(beam=10.0, max_active=800, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0)
+_SEARCH = SearchOptions(beam=12.0, max_active=400, lattice_beam=6.0, lm_scale=22.0, insertion_penalty=0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,15 +37,12 @@ class LatticeOptions:
     Attributes:
       order: Of the language model, which is estimated from the training transcripts: 1 or 2.
       search: Its `lattice_beam` is the lattices' depth.
-      folds: If above 1, speakers are dealt into this many folds, and each fold is decoded by a
-        model whose last update left it out.
       fresh: Whether the step's own parent makes them, and those of `dev` that choose the update. If not, the
         last system to build a tree does, and all its descendants share them.
     """
 
     order: int = 1
     search: SearchOptions = _SEARCH
-    folds: int = 0
     fresh: bool = False
 
     def __post_init__(self) -> None:
@@ -73,8 +71,8 @@ def deal(system: System, data: Data, folds: int) -> tuple[Callable[[Item], int],
       Each item's fold; and the mixtures after an ML update on all the data, and then on all but each fold. With
       only one fold there are none.
     """
-    speakers = dict.fromkeys(utterance.speaker for utterance in data.supplies.corpus.sets["train"])
-    folds = max(1, min(folds, len(speakers)))
+    speakers = dict.fromkeys(utterance.speaker for utterance in data.corpus.sets["train"])
+    folds = min(folds, len(speakers))
     numbers = {speaker: i % folds for i, speaker in enumerate(speakers)}
 
     def fold(item: Item) -> int:
@@ -88,21 +86,24 @@ def deal(system: System, data: Data, folds: int) -> tuple[Callable[[Item], int],
     system = system.static()
     parts = [ml.statistics(system, part(number))[0] for number in range(folds)]
     everything = functools.reduce(operator.add, parts)
-    floor = update.variance_floor(everything, system.mixtures.gaussians)
+    floor = variance_floor(everything, system.mixtures.gaussians)
     return fold, [ml.updated(system, x, floor)[0].mixtures for x in (everything, *(everything - own for own in parts))]
 
 
-def make(system: System, data: Data, options: LatticeOptions) -> Shelf:
-    """For each chunk, each utterance's (lattice, reference), or None if it cannot be aligned."""
+def make(system: System, data: Data, options: LatticeOptions, folds: int) -> ChunkStore:
+    """For each chunk, each utterance's (lattice, reference), or None if it cannot be aligned.
+
+    Each of the `folds` of speakers is decoded by a model whose last update left it out.
+    """
     dictionary, labels, totals = system.dictionary, system.tree.labels, np.zeros(2)
 
     def spelt(words: Sequence[str] | None) -> list[str]:
         return [dictionary.words[word] for word in dictionary.encode(words or ())]
 
-    sentences = [spelt(utterance.words) for utterance in data.supplies.corpus.sets["train"]]
+    sentences = [spelt(utterance.words) for utterance in data.corpus.sets["train"]]
     lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
     log_probability, decoder = _sentence_scorer(lm), Decoder(Graphs(lm, None)(system), labels, system.loops)
-    fold, held_out = deal(system, data, options.folds)
+    fold, held_out = deal(system, data, folds)
     scorings = [system.replace(mixtures=mixtures).scoring() for mixtures in held_out[1:] or [system.mixtures]]
     rows = rows_of(system, data)
 
@@ -125,6 +126,6 @@ def make(system: System, data: Data, options: LatticeOptions) -> Shelf:
         )
         return found
 
-    shelf = data.map(search, "lattices")
+    store = data.map(search, "lattices")
     logging.info("  lattices: %.1f arcs cross a frame", np.divide(*cluster.total(totals)))
-    return shelf
+    return store

@@ -3,43 +3,41 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpmm._src import progress
-from jaxpmm._src.data.types import Corpus
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.hmm.tree import KINDS
-from jaxpmm._src.recogniser.front import FrontEnd, FrontOptions
-from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.training import cluster
+from jaxpmm._src.lattices.lattice import Scales
+from jaxpmm._src.recogniser.front import FrontEnd
+from jaxpmm._src.recogniser.speaker import Speaker
+from jaxpmm._src.records.types import Corpus
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
-from jaxpmm._src.training.shelves import Scratch, Shelf
+from jaxpmm._src.training.extraction import Features
+from jaxpmm._src.training.stores import ChunkStore, Scratch
 
 _T = TypeVar("_T")
 
 
-class Supplies(Protocol):
-    """The work that outlasts a step, and so comes from the cache. A `stage` names a finished step."""
+class Development(NamedTuple):
+    """The lattices of `dev`, by which a step chooses among its updates.
 
-    @property
-    def corpus(self) -> Corpus: ...
+    Attributes:
+      chunks: This process's share.
+      lattices: For each chunk, `decodes.Decoded`'s lattices and speakers.
+      speakers: Their SAT transforms, for the step's parent.
+      scales: Of the config's search.
+    """
 
-    def front_end(self, features: FeatureOptions | None = None, options: FrontOptions | None = None) -> FrontEnd:
-        """A trained front end; by default the config's."""
-
-    def items(self, front: FrontEnd, name: str, speeds: tuple[float, ...]) -> list[Item]:
-        """A set's features."""
-
-    def shared(self, stage: str, make: Callable[[System, "Data", Any], Shelf], options: Any) -> Shelf:
-        """What `make` gives for the system and data of that stage."""
-
-    def judge(self, stage: str, system: System) -> Callable[[System], float] | None:
-        """The WER of `system` and its updates on that stage's lattices of `dev`; None if there is no `dev`."""
+    chunks: Sequence[Chunk]
+    lattices: ChunkStore
+    speakers: Mapping[str, Speaker]
+    scales: Scales
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +45,7 @@ class Data:
     """The training speech, as the steps so far have left it. It is on disk, and is met a chunk at a time.
 
     Attributes:
-      supplies: Features under other front ends, and what several steps share.
+      features: The corpus, under any front end.
       scratch: Room for this step's own values.
       items: The utterances, at every speed.
       chunks: This process's share of them.
@@ -56,25 +54,39 @@ class Data:
       visits: [2, S], each state's number of frames and of visits.
       weights: Each chunk's weighted (frame, state) pairs, if they are not those of its alignment.
       transforms: Each speaker's SAT transform.
-      parent: The stage before this one.
-      origin: The stage whose lattices serve: the last to build a tree or change the speech. It is "" for this one.
+      lattices: Each chunk's training lattices, if they have been made.
+      dev: What to choose an update by, if there is a `dev`.
+      origin: The stage whose system makes the lattices: the last to build a tree or change the speech; "" is this one.
     """
 
-    supplies: Supplies
+    features: Features
     scratch: Scratch
     items: Sequence[Item] = ()
     chunks: Sequence[Chunk] = ()
     speeds: tuple[float, ...] = (1.0,)
-    alignments: Shelf = None  # type: ignore[assignment]
+    alignments: ChunkStore = None  # type: ignore[assignment]
     visits: np.ndarray = None  # type: ignore[assignment]
     weights: Callable[[Chunk], Pairs] | None = None
     transforms: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    parent: str = ""
+    lattices: ChunkStore | None = None
+    dev: Development | None = None
     origin: str = ""
 
     def replace(self, **changes: Any) -> "Data":
         """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)
+
+    def without_lattices(self) -> "Data":
+        """The data for a model with another tree, or with other speech."""
+        return self.replace(lattices=None, dev=None, origin="")
+
+    @property
+    def corpus(self) -> Corpus:
+        return self.features.corpus
+
+    def speakers(self, chunk: Chunk) -> list[Speaker]:
+        """The speaker of each of a chunk's utterances."""
+        return [Speaker(self.transforms.get(item.speaker)) for item in chunk.items]
 
     @property
     def num_frames(self) -> int:
@@ -82,7 +94,7 @@ class Data:
 
     def under(self, front: FrontEnd) -> "Data":
         """All the utterances that have frames under a front end."""
-        items = [item for item in self.supplies.items(front, "train", self.speeds) if item.length]
+        items = [item for item in self.features.items(front, "train", self.speeds) if item.length]
         if not items:
             raise InputError("no training utterance could be read; see the warnings above")
         return self.of(items)
@@ -94,7 +106,7 @@ class Data:
             raise InputError(f"{len(items)} utterances are too few for {cluster.size()} processes")
         return self.replace(items=items, chunks=chunks)
 
-    def aligned_by(self, alignments: Shelf, num_states: int) -> "Data":
+    def aligned_by(self, alignments: ChunkStore, num_states: int) -> "Data":
         """The same speech with other alignments."""
 
         def count(chunk: Chunk) -> np.ndarray:
@@ -120,12 +132,12 @@ class Data:
         """This process's chunks, with a progress bar."""
         return progress.bar(self.chunks, description)
 
-    def map(self, function: Callable[[Chunk], Any], description: str) -> Shelf:
+    def map(self, function: Callable[[Chunk], Any], description: str) -> ChunkStore:
         """Keeps `function(chunk)` on disk for each chunk, for as long as the result is in use."""
-        shelf = self.scratch.shelf(Shelf)
+        store = self.scratch.store(ChunkStore)
         for chunk in self.each(description):
-            shelf[chunk] = function(chunk)
-        return shelf
+            store[chunk] = function(chunk)
+        return store
 
     def sum(self, function: Callable[[Chunk], _T]) -> _T:
         """Adds up a pytree of arrays over the chunks of all processes."""

@@ -10,23 +10,28 @@ from jax.tree_util import Partial
 
 from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array
+from jaxpmm._src.caching import cluster
+from jaxpmm._src.discriminative.smoothing import needs_pseudo
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import observe, pairs
+from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import statistics as smoothing
 from jaxpmm._src.precision import update
+from jaxpmm._src.precision.statistics import covariances, variance_floor
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.training import cluster, sharding
+from jaxpmm._src.training import sharding
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of, scored
-from jaxpmm._src.training.shelves import Shelf
+from jaxpmm._src.training.stores import ChunkStore
 from jaxpmm._src.varying import scaled
+from jaxpmm._src.varying.weights import VaryingWeights
 
 
-def sums(data: Data, model: LinearModel, rows: Shelf, what: Partial | None = None) -> tuple[np.ndarray, float]:
+def sums(data: Data, model: LinearModel, rows: ChunkStore, what: Partial | None = None) -> tuple[np.ndarray, float]:
     """`pairs.accumulate` over all the data."""
     totals, log_likelihood = None, 0.0
     for chunk, found in zip(data.each("statistics"), threads.overlapped(map(data.occupancies, data.chunks))):
@@ -43,15 +48,15 @@ def observer(
 
     Under pMPE their moments are the ML estimates or, with `gradient`, they keep the gradient that EBW needs.
     """
-    d, gaussians = system.dimension, system.mixtures.gaussians
+    d, gaussians, weights = system.dimension, system.mixtures.gaussians, system.part(VaryingWeights)
     if system.scaled:
-        end = -system.weights.log_ratios.shape[1] if system.weights else None
+        end = -weights.log_ratios.shape[1] if weights else None
         read = scaled.equivalent_stats if gradient else scaled.ml_stats
         return model.expand, lambda sums: read(gaussians, sums[:, :end], full=full)
     if full:
         return observe.on_columns(observe.FULL, 0, d), lambda sums: observe.full_stats(sums, d)
-    what = observe.on_columns(system.static().linear().expand, 0, d) if system.weights else model.expand
-    pseudo = pseudo or bool(system.diagonal_smoothing)
+    what = observe.on_columns(system.static().linear().expand, 0, d) if weights else model.expand
+    pseudo = pseudo or bool(system.acoustics.diagonal_smoothing)
     return observe.with_squares(what, d) if pseudo else what, lambda sums: observe.projected_stats(sums, d, pseudo)
 
 
@@ -66,16 +71,33 @@ def statistics(system: System, data: Data, full: bool = False, pseudo: bool = Fa
     return stats, log_likelihood / max(float(stats.count.sum()), 1)
 
 
+class PairReader:
+    """Scores and statistics of a system's rows at some (frame, state) pairs, without scoring any other Gaussian."""
+
+    def __init__(self, system: System):
+        self._model = model = system.linear()
+        self._score = pairs.pair_scoring(model)
+        self._what, self._read = observer(system, model, False, needs_pseudo(system.mixtures.gaussians.family), True)
+
+    def scores(self, rows: np.ndarray, found: Pairs) -> np.ndarray:
+        """The log-likelihood of each pair, [P]."""
+        return self._score(rows, found)
+
+    def statistics(self, rows: np.ndarray, found: Pairs) -> Stats:
+        """The components' projected statistics under the pairs' weights, in the form that EBW needs."""
+        return self._read(pairs.accumulate(self._model, rows, found, self._what)[0])
+
+
 def single_pass_statistics(system: System, data: Data, new: System, full: bool) -> Stats:
     """Statistics of the `new` system's frames, with the component posteriors of `system` (Sim, 2006, section 8.1)."""
     other = data if new.front is system.front else data.under(new.front)
     if [item.length for item in other.items] != [item.length for item in data.items]:
         raise InputError("single-pass retraining needs the same frames: keep the frame length and shift")
-    twins, rows, model, d = dict(zip(data.chunks, other.chunks)), rows_of(system, data), system.linear(), new.dimension
+    others, rows, model, d = dict(zip(data.chunks, other.chunks)), rows_of(system, data), system.linear(), new.dimension
 
-    class Both(Shelf):
+    class Both(ChunkStore):
         def __getitem__(self, chunk: Chunk) -> np.ndarray:
-            return np.column_stack([new.frames(twins[chunk].statics(), chunk.lengths), rows[chunk]])
+            return np.column_stack([new.frames(others[chunk].statics(), chunk.lengths), rows[chunk]])
 
     model = dataclasses.replace(model, expand=observe.on_columns(model.expand, d, d + rows[data.chunks[0]].shape[1]))
     totals, _ = sums(
@@ -87,12 +109,12 @@ def single_pass_statistics(system: System, data: Data, new: System, full: bool) 
 def smoothed(system: System, stats: Stats) -> Stats:
     """ML statistics, smoothed as this system's family was trained."""
     mixtures = system.mixtures
-    if system.smoothing:
+    if system.acoustics.smoothing:
         stats = smoothing.smooth_toward_state(
-            mixtures.gaussians, stats, mixtures.states, mixtures.num_states, system.smoothing
+            mixtures.gaussians, stats, mixtures.states, mixtures.num_states, system.acoustics.smoothing
         )
-    if system.diagonal_smoothing and (stats.is_full or stats.pseudo is not None):
-        stats = smoothing.smooth_toward_diagonal(mixtures.gaussians, stats, system.diagonal_smoothing)
+    if system.acoustics.diagonal_smoothing and (stats.is_full or stats.pseudo is not None):
+        stats = smoothing.smooth_toward_diagonal(mixtures.gaussians, stats, system.acoustics.diagonal_smoothing)
     return stats
 
 
@@ -137,8 +159,8 @@ def component_occupancy(system: System, data: Data) -> np.ndarray:
 
 def model_floor(system: System, data: Data, fraction: float) -> np.ndarray:
     """The variance floor, from the model's own covariances."""
-    occupancy, covariances = component_occupancy(system, data), update.covariances(system.mixtures.gaussians)
-    return fraction * np.tensordot(occupancy / occupancy.sum(), covariances, 1).astype(np.float32)
+    occupancy, own = component_occupancy(system, data), covariances(system.mixtures.gaussians)
+    return fraction * np.tensordot(occupancy / occupancy.sum(), own, 1).astype(np.float32)
 
 
 def describe(info: update.Info) -> str:
@@ -158,6 +180,6 @@ def iterate(
 ) -> tuple[System, Iteration]:
     """One ML iteration at the data's occupancies. `floor` is a fraction of the mean covariance."""
     stats, log_likelihood = statistics(system, data, full or basis)
-    system, info = updated(system, stats, update.variance_floor(stats, system.mixtures.gaussians, floor), basis)
+    system, info = updated(system, stats, variance_floor(stats, system.mixtures.gaussians, floor), basis)
     detail = f"{system.num_gaussians} Gaussians, {describe(info)}"
     return with_transitions(system, data), Iteration(log_likelihood, detail, stats.count)

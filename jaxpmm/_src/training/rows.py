@@ -5,62 +5,54 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpmm._src import threads
+from jaxpmm._src.decoding.dense import state_scoring
 from jaxpmm._src.decoding.scorer import Scorer
-from jaxpmm._src.gaussians import linear
+from jaxpmm._src.gaussians import linear, pairs
 from jaxpmm._src.gaussians.linear import LinearModel
-from jaxpmm._src.recogniser.passes import transformed
-from jaxpmm._src.recogniser.system import System, linear_scoring
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.splines.splines import Splines
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
-from jaxpmm._src.training.shelves import ArrayShelf, Shelf
+from jaxpmm._src.training.stores import ArrayStore, ChunkStore
+from jaxpmm._src.varying.weights import VaryingWeights
 
 
-def frames_of(system: System, data: Data, chunk: Chunk, statics: np.ndarray | None = None) -> np.ndarray:
-    """A chunk's frames, after each speaker's transform."""
-    frames = system.frames(chunk.statics() if statics is None else statics, chunk.lengths)
-    for speaker, span in chunk.spans() if data.transforms else ():
-        frames[span] = transformed(frames[span], data.transforms[speaker])
-    return frames
+def stored(data: Data, make: Callable[[Chunk], np.ndarray]) -> ChunkStore:
+    store = data.scratch.store(ArrayStore)
+    list(threads.imap(lambda chunk: store.__setitem__(chunk, make(chunk)), data.chunks, ahead=1))
+    return store
 
 
-def stored(data: Data, make: Callable[[Chunk], np.ndarray]) -> Shelf:
-    shelf = data.scratch.shelf(ArrayShelf)
-    list(threads.imap(lambda chunk: shelf.__setitem__(chunk, make(chunk)), data.chunks, ahead=1))
-    return shelf
-
-
-def rows_of(system: System, data: Data, make: Callable[[Chunk], np.ndarray] | None = None) -> Shelf:
+def rows_of(system: System, data: Data, make: Callable[[Chunk], np.ndarray] | None = None) -> ChunkStore:
     """Each chunk's rows. A step that has a quicker way to `make` them calls this first."""
 
     def plainly(chunk: Chunk) -> np.ndarray:
-        statics = chunk.statics()
-        return system.rows(frames_of(system, data, chunk, statics), statics, chunk.lengths)
+        return system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk))
 
-    varying = system.trajectory, system.weights and system.weights.means, system.splines is None
-    sources = data.chunks, data.transforms, system.projection, *varying
+    weights, fixed = system.part(VaryingWeights), [own is system.adaptive or own for own in system.transforms]
+    sources = data.chunks, data.transforms, weights and weights.means, not system.part(Splines), *fixed
     return data.scratch.latest("rows", sources, lambda: stored(data, make or plainly))
 
 
-def scored(system: System, data: Data) -> tuple[LinearModel, Shelf]:
+def scored(system: System, data: Data) -> tuple[LinearModel, ChunkStore]:
     """The system's linear model, and the rows for it. Without pMPE, each starts with its frame.
 
-    Projecting frames on a SPAM basis costs more than all the rest of a pass, so it is done once for each basis. A scale
-    for each dimension has too many features to keep.
+    The features that the model multiplies change only with the basis. So those are kept, unless they are too many.
     """
-    model = data.scratch.latest("model", (system.mixtures, system.trajectory, system.weights), system.linear)
-    gaussians, rows = system.mixtures.gaussians, rows_of(system, data)
-    wide = system.trajectory and system.scaled and not system.trajectory.options.isotropic
-    if not gaussians.family.costly or model.num_groups > 1 or wide or system.weights:
+    model = data.scratch.latest("model", (system.acoustics, system.transforms), system.linear)
+    rows = rows_of(system, data)
+    if model.num_groups > 1 or model.parameters.shape[1] > pairs.WIDE or system.part(VaryingWeights):
         return model, rows
-    sources = rows, np.asarray(gaussians.basis).tobytes()
+    gaussians = system.mixtures.gaussians
+    sources = rows, type(gaussians.family), np.append(gaussians.basis, model.parameters.shape[1]).tobytes()
     return linear.on_expanded(model), data.scratch.latest(
         "expanded", sources, lambda: stored(data, lambda chunk: linear.expanded(model, rows[chunk]))
     )
 
 
-def scoring(system: System, data: Data) -> tuple[Callable[[np.ndarray], Scorer], Shelf]:
-    """Like `System.scoring`, with the rows for it."""
-    if system.splines:
+def scoring(system: System, data: Data) -> tuple[Callable[[np.ndarray], Scorer], ChunkStore]:
+    """The scores of the mixtures, or of their splines, with the rows for them."""
+    if system.part(Splines):
         return system.scoring(), rows_of(system, data)
     model, rows = scored(system, data)
-    return linear_scoring(model), rows
+    return state_scoring(model), rows

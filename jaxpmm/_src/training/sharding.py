@@ -12,10 +12,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxpmm._src import devices, threads
 from jaxpmm._src.arrays import Array
+from jaxpmm._src.caching import cluster
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision.update import Info
-from jaxpmm._src.training import cluster
 
 Update = Callable[..., tuple[Gaussians, Info]]
 

@@ -1,1 +1,1 @@
-"""Parameters that vary in time: fMPE, pMPE and splines."""
+"""fMPE, pMPE and mixture weights that vary in time."""

@@ -4,23 +4,25 @@ Selection has two levels (Povey et al., "fMPE: Discriminatively trained features
 recognition", 2005): a frame scores the clusters, then only the centroids of the best ones.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
-import numba
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, pytree
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.precision.statistics import covariances
+from jaxpmm._src.pytrees import INDICES, PyTree
 
 _ITERATIONS = 10
 _TILE = 2048
 
 
-@pytree
-class Centroids:
+class Centroids(PyTree):
     """C diagonal Gaussians with equal priors, sorted into J clusters.
 
     Attributes:
@@ -36,15 +38,8 @@ class Centroids:
     precisions: Array
     cluster_means: Array
     cluster_precisions: Array
-    starts: Array
+    starts: Array = dataclasses.field(metadata=INDICES)
     deviation: Array
-
-
-class SparsePosteriors(NamedTuple):
-    """Each frame's best centroids: int32 `indices` and float32 `values`, [T, keep]. A spare place has the value 0."""
-
-    indices: np.ndarray
-    values: np.ndarray
 
 
 class _Cloud(NamedTuple):
@@ -132,87 +127,16 @@ def make_centroids(
     )
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _best_of_ranges(
-    frames: np.ndarray,
-    means: np.ndarray,
-    precisions: np.ndarray,
-    starts: np.ndarray,
-    ranges: np.ndarray,
-    keep: int,
-    normalise: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Scores frame t on the Gaussians `starts[j]:starts[j + 1]` for each j in `ranges[t]`.
-
-    Returns:
-      The best `keep` Gaussians, best first, and their log-likelihoods up to a constant or, with
-      `normalise`, their log posteriors among all that were scored. Both are [T, keep].
-    """
-    constants = np.zeros(len(means), np.float32)
-    for c in range(len(means)):
-        for j in range(means.shape[1]):
-            constants[c] += math.log(precisions[c, j])
-    indices = np.zeros((len(frames), keep), np.int32)
-    best = np.full((len(frames), keep), -np.inf, np.float32)
-    scores = np.empty(len(means), np.float32)
-    for t in range(len(frames)):
-        scored = 0
-        for chosen in ranges[t]:
-            for c in range(starts[chosen], starts[chosen + 1]):
-                distance = np.float32(0)
-                for j in range(frames.shape[1]):
-                    offset = frames[t, j] - means[c, j]
-                    distance += offset * offset * precisions[c, j]
-                score = np.float32(0.5) * (constants[c] - distance)
-                scores[scored] = score
-                scored += 1
-                place = keep - 1
-                if score > best[t, place]:
-                    while place > 0 and score > best[t, place - 1]:
-                        best[t, place], indices[t, place] = best[t, place - 1], indices[t, place - 1]
-                        place -= 1
-                    best[t, place], indices[t, place] = score, c
-        if normalise:
-            peak, total = best[t, 0], 0.0
-            for i in range(scored):
-                if scores[i] - peak > -18:  # Anything less is lost in float32.
-                    total += math.exp(scores[i] - peak)
-            for place in range(keep):
-                best[t, place] = (best[t, place] - peak) - math.log(total)
-    return indices, best
+def log_densities(means: Array, precisions: Array, frames: Array) -> Array:
+    """Of C diagonal Gaussians for frames [T, d], less a constant: [T, C]."""
+    distances = einsum("td,cd->tc", frames**2, precisions) - 2 * einsum("td,cd->tc", frames, precisions * means)
+    return 0.5 * ((jnp.log(precisions) - precisions * means**2).sum(1) - distances)
 
 
-def _float32(*arrays: Array) -> tuple[np.ndarray, ...]:
-    # Numba compiles again for an array that is read-only or strided.
-    return tuple(np.require(array, np.float32, ["C", "W"]) for array in arrays)
-
-
-def nearest_clusters(means: Array, precisions: Array, frames: np.ndarray, count: int) -> np.ndarray:
-    """The `count` best of J diagonal Gaussians, [J, d], for frames [T, d]: [T, min(count, J)], best first."""
-    if frames.ndim != 2 or frames.shape[1] != means.shape[1]:
-        raise InputError(f"the centroids need frames of shape [T, {means.shape[1]}], not {list(frames.shape)}")
-    whole, everywhere = np.array([0, len(means)], np.int32), np.zeros((len(frames), 1), np.int32)
-    frames, means, precisions = _float32(frames, means, precisions)
-    return _best_of_ranges(frames, means, precisions, whole, everywhere, min(count, len(means)), False)[0]
-
-
-def select(
-    centroids: Centroids, frames: np.ndarray, best_clusters: int = 5, threshold: float = 0.1, keep: int = 4
-) -> SparsePosteriors:
-    """The centroids' posteriors for frames [T, d]. Training does not change them, so they can be cached.
-
-    Args:
-      centroids: The Gaussians to score.
-      frames: The observations, before any shift.
-      best_clusters: The posteriors are normalised over the centroids of this many clusters.
-      threshold: Smaller posteriors become zero. The rest are not normalised again.
-      keep: The most posteriors that a frame keeps.
-    """
-    if best_clusters < 1 or keep < 1:
-        raise InputError("centroid selection must keep at least one cluster and one posterior")
-    ranges = nearest_clusters(centroids.cluster_means, centroids.cluster_precisions, frames, best_clusters)
-    frames, means, precisions = _float32(frames, centroids.means, centroids.precisions)
-    starts = np.array(centroids.starts, np.int32)
-    indices, scores = _best_of_ranges(frames, means, precisions, starts, ranges, keep, True)
-    values = np.exp(scores)
-    return SparsePosteriors(indices, np.where(values >= threshold, values, np.float32(0)))
+def posteriors(centroids: Centroids, frames: Array, best_clusters: int, keep: int) -> tuple[Array, Array]:
+    """The posteriors of each frame's `keep` best centroids, among those of its best clusters, and their indices."""
+    coarse = log_densities(centroids.cluster_means, centroids.cluster_precisions, frames)
+    near = coarse >= jax.lax.top_k(coarse, min(best_clusters, coarse.shape[1]))[0].min(1, keepdims=True)
+    clusters = jnp.searchsorted(centroids.starts, jnp.arange(len(centroids.means)), "right") - 1
+    shares = jax.nn.softmax(log_densities(centroids.means, centroids.precisions, frames), where=near[:, clusters])
+    return jax.lax.top_k(shares, min(keep, shares.shape[1]))

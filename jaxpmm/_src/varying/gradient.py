@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import backend
-from jaxpmm._src.arrays import Array, einsum, pytree, tiled
+from jaxpmm._src.arrays import Array, einsum, tiled
 from jaxpmm._src.gaussians import linear, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.family import Family
@@ -32,10 +31,11 @@ from jaxpmm._src.precision.diagonal import Diagonal
 from jaxpmm._src.precision.factored_stc import FactoredSTC
 from jaxpmm._src.precision.statistics import NO_COUNT, per_frame, smooth_toward_diagonal
 from jaxpmm._src.precision.stc import STC
-from jaxpmm._src.varying import dense, projection
-from jaxpmm._src.varying.centroids import SparsePosteriors
+from jaxpmm._src.pytrees import PyTree
+from jaxpmm._src.varying import projection
+from jaxpmm._src.varying import trajectory as paths
 from jaxpmm._src.varying.scaled import equivalent_stats, ml_stats
-from jaxpmm._src.varying.trajectory import Trajectory, lay_out, padded_batches
+from jaxpmm._src.varying.trajectory import Trajectory
 
 _TILE = 512
 # The most values of phi's cotangent that are held at once.
@@ -57,16 +57,7 @@ class Term(NamedTuple):
 Terms = Sequence[Term]
 
 
-class Known(NamedTuple):
-    """What the host need not make again: the centroids' posteriors, the rows of `vary`, and those `linear.expanded`."""
-
-    posteriors: SparsePosteriors | None
-    rows: np.ndarray
-    features: np.ndarray | None = None
-
-
-@pytree
-class Gradient:
+class Gradient(PyTree):
     """The gradient over some frames. Those of different chunks add.
 
     Attributes:
@@ -213,80 +204,53 @@ def _pieces(model: LinearModel, terms: Terms, num_frames: int) -> Iterator[tuple
             )
 
 
-def _row_gradient(model: LinearModel, known: Known, terms: Terms) -> np.ndarray:
-    """The gradient of the terms in the rows, at fixed occupancies."""
-    gradient, scoring = np.zeros_like(known.rows), model if known.features is None else linear.on_expanded(model)
+def row_gradient(model: LinearModel, rows: np.ndarray, terms: Terms, expanded: np.ndarray | None = None) -> np.ndarray:
+    """The gradient of the terms in the rows [T, D], at fixed occupancies.
+
+    Args:
+      model: `varying_model` of the present static model.
+      rows: What it scores.
+      terms: For the direct gradient, the criterion's signed pairs with `model.parameters`. For the complete
+        one, also the reference's pairs with the result of `statistics_cotangent`.
+      expanded: `linear.expanded(model, rows)`, if that is at hand.
+    """
+    gradient, scoring = np.zeros_like(rows), model if expanded is None else linear.on_expanded(model)
     for group, frames, parts in _pieces(model, terms, len(gradient)):
-        rows = known.rows[frames]
-        scored = rows if known.features is None else known.features[frames]
+        scored = (rows if expanded is None else expanded)[frames]
         averages = (pairs.average(term.under(scoring), scored, term.pairs, term.values) for term in parts)
         pull_back = functools.partial(pull_back_kernel, *jax.device_put((model.expand, group)))
-        gradient[frames] += tiled(pull_back, _TILE, rows, functools.reduce(operator.iadd, averages))
+        gradient[frames] += tiled(pull_back, _TILE, rows[frames], functools.reduce(operator.iadd, averages))
     return gradient
 
 
-def _gradient_on_host(
-    trajectory: Trajectory,
-    model: LinearModel,
-    frames: np.ndarray,
-    offsets: np.ndarray,
-    terms: Terms,
-    known: Known,
-) -> Gradient:
-    gradient, dimension = _row_gradient(model, known, terms), frames.shape[1]
-    layout = lay_out(trajectory, frames, offsets, known.posteriors)
-    total, magnitude = {}, {}
-    if trajectory.shift is not None:
-        total["shift"], magnitude["shift"] = projection.transpose(layout, -gradient[:, :dimension])
-    if trajectory.scale is not None:
-        free = known.rows[:, dimension:] > np.float32(trajectory.options.scale_floor)
-        total["scale"], magnitude["scale"] = projection.transpose(layout, free * gradient[:, dimension:])
-    count = np.bincount(layout.owners, layout.posteriors.sum(1), len(trajectory.centroids.means))
-    return Gradient(total, magnitude, count, len(frames))
-
-
 @jax.jit
-def trajectory_pass(
-    trajectory: Trajectory, model: LinearModel, members: Array, frames: Array, utterances: Array, terms: Terms
+def pull_back(
+    trajectory: Trajectory, frames: Array, utterances: Array, counted: Array, rows: Array, slope: Array
 ) -> Gradient:
-    """The compiled pass of fMPE and pMPE: the gradient of a padded batch. `members` is `model.members()`."""
-    rows, dimension, real = dense.rows(trajectory, frames, utterances), frames.shape[1], utterances >= 0
-    features, pull_back = jax.vjp(model.features, rows)
-    (slope,) = pull_back(sum(pairs.expected(t.under(model), members, features, t.pairs, t.values) for t in terms))
-    slopes = {"shift": -slope[:, :dimension]}
-    slopes["scale"] = jnp.where(rows[:, dimension:] > trajectory.options.scale_floor, slope[:, dimension:], 0)
-    posteriors = dense.centroid_posteriors(trajectory, frames) * real[:, None]
-    h, total, magnitude = dense.features(trajectory, frames, posteriors), {}, {}
-    spread = functools.partial(dense.in_context, trajectory.options.contexts, utterances)
-    for name, matrix in trajectory.projections.items():
-        (values,) = jax.vjp(spread, jnp.zeros((len(h), matrix.shape[2]), slope.dtype))[1](slopes[name])
-        total[name], magnitude[name] = (einsum("tcw,tv->cwv", f(h), f(values)) for f in (jnp.positive, jnp.abs))
-    return Gradient(total, magnitude, posteriors.sum(0), real.sum())
-
-
-@backend.twin(_gradient_on_host)
-def projection_gradient(
-    trajectory: Trajectory,
-    model: LinearModel,
-    frames: np.ndarray,
-    offsets: np.ndarray,
-    terms: Terms,
-    known: Known,
-) -> Gradient:
-    """The gradient of one chunk of utterances.
-
-    Args:
-      trajectory: The present projections.
-      model: `varying_model` of the present static model.
-      frames: [T, d], the observations.
-      offsets: [U + 1], where each utterance starts, and T.
-      terms: For the direct gradient, the criterion's signed pairs with `model.parameters`. For the complete
-        one, also the reference's pairs with the result of `statistics_cotangent`.
-      known: Only the host reads it.
-    """
-    shared, arrays = jax.device_put(((trajectory, model, model.members()), [term[1:] for term in terms]))
-    parts = (
-        trajectory_pass(*shared, *batch, [Term(t.pairs.window(start, stop), *own) for t, own in zip(terms, arrays)])
-        for start, stop, *batch in padded_batches(frames, offsets)
+    """Carries a `slope` at the `rows` [T, D] back to B and Z, through `h_t` of the frames that are `counted` [T]."""
+    (shares, h), options, count = (
+        paths.features(trajectory, frames),
+        trajectory.options,
+        len(trajectory.centroids.means),
     )
-    return jax.device_get(functools.reduce(operator.add, parts))
+    h, shares, d = h._replace(values=h.values * counted[:, None, None]), shares * counted[:, None], frames.shape[1]
+    slopes = {"shift": -slope[:, :d], "scale": jnp.where(rows[:, d:] > options.scale_floor, slope[:, d:], 0)}
+    total, magnitude = {}, {}
+    for name, matrix in trajectory.projections.items():
+        zeros = jnp.zeros((len(frames), matrix.shape[2]), slope.dtype)
+        (own,) = jax.vjp(functools.partial(projection.in_context, options.contexts, utterances), zeros)[1](slopes[name])
+        total[name], magnitude[name] = projection.transposed(own, h, count)
+    return Gradient(total, magnitude, jnp.bincount(h.centroids.ravel(), shares.ravel(), length=count), counted.sum())
+
+
+def projection_gradient(
+    trajectory: Trajectory, frames: np.ndarray, lengths: np.ndarray, rows: np.ndarray, slope: np.ndarray
+) -> Gradient:
+    """`pull_back` for any number of frames: those of utterances of these `lengths`, end to end."""
+    own = jax.device_put(trajectory)
+    parts = (pull_back(own, frames[times], *tile, rows[times], slope[times]) for times, *tile in paths.tiles(lengths))
+    return jax.device_get(functools.reduce(_added, parts))
+
+
+def _added(total: Gradient, part: Gradient) -> Gradient:
+    return jax.block_until_ready(total + part)  # Or many parts would wait in memory.

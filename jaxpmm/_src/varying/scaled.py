@@ -35,6 +35,13 @@ from jaxpmm._src.precision.rank_one import along_rows
 from jaxpmm._src.precision.statistics import NO_COUNT
 
 
+def _expand_diagonal(rows: Array, group: Array) -> Array:
+    shifted, scale = jnp.split(rows, 2, -1)
+    log_scale = jnp.log(scale).sum(-1, keepdims=True)
+    moments = scale**2, scale**2 * shifted, (scale * shifted) ** 2
+    return jnp.concatenate([jnp.ones_like(log_scale), log_scale, *moments], -1)
+
+
 def _expand_full(rows: Array, group: Array) -> Array:
     shifted, scale = jnp.split(rows, 2, -1)
     joint, log_scale = jnp.concatenate([scale * shifted, scale], -1), jnp.log(scale).sum(-1, keepdims=True)
@@ -90,7 +97,7 @@ def varying_model(mixtures: Mixtures, scaled: bool, approximate: bool = False, i
     block = functools.partial(_scaled_parameters, gaussians.family)
     parameters = map_components(block, gaussians, gaussians.means, gaussians.coefficients)
     parameters = parameters.at[:, 0].add(jnp.where(live, mixtures.log_weights, 0))
-    expand = observe.SCALED_DIAGONAL if isinstance(gaussians.family, Diagonal) else Partial(_expand_full)
+    expand = Partial(_expand_diagonal if isinstance(gaussians.family, Diagonal) else _expand_full)
     if approximate:
         parameters = jnp.hstack([parameters, jnp.zeros_like(gaussians.means)])
         expand = Partial(_expand_approximate, expand)

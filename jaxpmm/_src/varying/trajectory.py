@@ -8,17 +8,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import backend
-from jaxpmm._src.arrays import STATIC, Array, bucket, padded, pytree
-from jaxpmm._src.errors import InputError
-from jaxpmm._src.varying import dense, projection
-from jaxpmm._src.varying.centroids import Centroids, SparsePosteriors, select
+from jaxpmm._src import ragged, threads
+from jaxpmm._src.arrays import Array
+from jaxpmm._src.errors import InputError, require_positive
+from jaxpmm._src.pytrees import STATIC, PyTree
+from jaxpmm._src.varying import centroids, projection
+from jaxpmm._src.varying.centroids import Centroids
+from jaxpmm._src.varying.projection import Sparse
 
 # The first and last frame, relative to t, of each block of posteriors that is averaged.
 _CONTEXTS = ((-9, -6), (-5, -3), (-2, -1), (0, 0), (1, 2), (3, 5), (6, 9))
-_BATCH = 4096  # Frames.
+_REACH = _CONTEXTS[-1][1]
+_TILES = 1024, 4096  # Frames: for an utterance, and for a long run of them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +52,7 @@ class TrajectoryOptions:
     isotropic: bool = False
 
     def __post_init__(self) -> None:
+        require_positive(self, "best_clusters", "keep")
         if not 0 < self.scale_floor < 1:
             raise InputError(f"the floor of the precision scale must lie between 0 and 1, not {self.scale_floor}")
 
@@ -56,8 +61,7 @@ class TrajectoryOptions:
         return _CONTEXTS if self.context_expansion else ((0, 0),)
 
 
-@pytree
-class Trajectory:
+class Trajectory(PyTree):
     """The time-varying part of a model.
 
     A projection is [C, W, X d]. For each centroid it maps W = 1 posterior, or W = 1 + d offset
@@ -77,13 +81,25 @@ class Trajectory:
 
     @property
     def scaled(self) -> bool:
-        """Whether the rows of `vary` carry a precision scale."""
+        """Whether its rows carry a precision scale."""
         return self.scale is not None
 
     @property
     def projections(self) -> dict[str, Array]:
         """Those of "shift" and "scale" that are present: the parameters to train."""
         return {name: value for name, value in (("shift", self.shift), ("scale", self.scale)) if value is not None}
+
+    def apply(self, frames: np.ndarray, lengths: np.ndarray, speakers: object = ()) -> np.ndarray:
+        """`rows` for any number of frames: those of utterances of these `lengths`, end to end."""
+        if frames.shape != (wanted := (int(np.sum(lengths)), self.centroids.means.shape[1])):
+            raise InputError(f"the trajectory needs frames of shape {wanted}, not {frames.shape}")
+        on_device = jax.device_put(self)
+
+        def one(tile: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+            times, utterances, inner = tile
+            return np.asarray(rows(on_device, frames[times], utterances))[inner]
+
+        return np.concatenate(list(threads.imap(one, tiles(lengths))))
 
     def shape_of(self, name: str) -> tuple[int, int, int]:
         count, dimension = self.centroids.means.shape
@@ -108,65 +124,54 @@ def extend(trajectory: Trajectory, shift: bool = False, scale: bool = False) -> 
     return dataclasses.replace(trajectory, **zeros)
 
 
-def posteriors_of(trajectory: Trajectory, frames: np.ndarray) -> SparsePosteriors | None:
-    """`centroids.select` with the trajectory's own settings, for the host to reuse. JAX finds its own."""
-    options = trajectory.options
-    if backend.current() == "jax":
-        return None
-    return select(trajectory.centroids, frames, options.best_clusters, options.threshold, options.keep)
+def features(trajectory: Trajectory, frames: Array) -> tuple[Array, Sparse]:
+    """The posteriors [T, K] of the centroids that survive in frames [T, d], and `h_t` before context expansion."""
+    made, options = jax.tree.map(jnp.asarray, trajectory.centroids), trajectory.options
+    shares, best = centroids.posteriors(made, frames, options.best_clusters, options.keep)
+    shares = jnp.where(shares >= options.threshold, shares, 0)
+    if not options.offset_features:
+        return shares, Sparse(best, shares[..., None])
+    offsets = (frames[:, None] - made.means[best]) * jnp.sqrt(made.precisions)[best]
+    offsets = jnp.pad(offsets, ((0, 0), (0, 0), (1, 0)), constant_values=options.posterior_scale)
+    return shares, Sparse(best, shares[..., None] * offsets)
 
 
-def lay_out(
-    trajectory: Trajectory, frames: np.ndarray, offsets: np.ndarray, posteriors: SparsePosteriors | None = None
-) -> projection.Layout:
-    """`h_t` for all frames, in the sparse form that the projections read."""
-    options = trajectory.options
-    return projection.lay_out(
-        trajectory.centroids,
-        frames,
-        offsets,
-        posteriors or select(trajectory.centroids, frames, options.best_clusters, options.threshold, options.keep),
-        options.contexts,
-        options.posterior_scale if options.offset_features else None,
-    )
+def shift_and_scale(trajectory: Trajectory, frames: Array, utterances: Array | None = None) -> tuple[Array, Array]:
+    """The shift `b` [T, d] of the means and the scale `z` [T, d] of the precisions' roots, for frames [T, d].
 
-
-def padded_batches(frames: np.ndarray, offsets: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-    """Runs of whole utterances: the first and the end frame, and the padded frames with the utterance of each."""
-    owners, start = projection.utterance_bounds(offsets, len(frames))[:, 0], 0
-    least = _BATCH if len(offsets) > 2 else _BATCH // 8
-    while start < len(frames):
-        last = np.searchsorted(offsets, start + _BATCH, "right") - 1
-        stop = int(max(offsets[last], offsets[np.searchsorted(offsets, start, "right")]))
-        size = bucket(stop - start, least)
-        yield start, stop, padded(frames[start:stop], size), padded(owners[start:stop], size, -1)
-        start = stop
-
-
-def _vary_on_host(
-    trajectory: Trajectory, frames: np.ndarray, offsets: np.ndarray, posteriors: SparsePosteriors | None = None
-) -> np.ndarray:
-    layout = lay_out(trajectory, frames, offsets, posteriors)
-    shifted = layout.frames
-    if trajectory.shift is not None:
-        shifted = shifted - projection.apply(layout, trajectory.shift)
-    if trajectory.scale is None:
-        return shifted
-    scale = np.maximum(1 + projection.apply(layout, trajectory.scale), np.float32(trajectory.options.scale_floor))
-    return np.hstack([shifted, scale])
-
-
-@backend.twin(_vary_on_host)
-def vary(
-    trajectory: Trajectory, frames: np.ndarray, offsets: np.ndarray, posteriors: SparsePosteriors | None = None
-) -> np.ndarray:
-    """The rows that `scaled.varying_model` scores: y = o - b, [T, d], followed by z if there is a Z.
-
-    Args:
-      trajectory: The projections.
-      frames: [T, d], the observations o.
-      offsets: [U + 1], where each utterance starts, and T. Context stays within an utterance.
-      posteriors: `posteriors_of(trajectory, frames)`, if they are at hand.
+    Without fMPE the shift is None, and without pMPE the scale. An isotropic scale is [T, 1]. By default the
+    frames are one utterance; otherwise `utterances` [T] gives each frame's.
     """
-    trajectory, batches = jax.device_put(trajectory), padded_batches(frames, offsets)
-    return np.concatenate([np.asarray(dense.rows(trajectory, *batch))[: b - a] for a, b, *batch in batches])
+    h, owners = features(trajectory, frames)[1], jnp.zeros(len(frames), int) if utterances is None else utterances
+    found = {
+        name: projection.in_context(trajectory.options.contexts, owners, projection.project(matrix, h))
+        for name, matrix in trajectory.projections.items()
+    }
+    return found.get("shift"), jnp.maximum(
+        1 + found["scale"], trajectory.options.scale_floor
+    ) if trajectory.scaled else None
+
+
+def as_rows(frames: Array, shift: Array | None, scale: Array | None) -> Array:
+    """What `scaled.varying_model` scores: y = o - b, followed by z if there is one."""
+    shifted = frames if shift is None else frames - shift
+    return shifted if scale is None else jnp.hstack([shifted, scale])
+
+
+@jax.jit
+def rows(trajectory: Trajectory, frames: Array, utterances: Array) -> Array:
+    return as_rows(frames, *shift_and_scale(trajectory, frames, utterances))
+
+
+def tiles(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Cuts utterances of these lengths into overlapping tiles of one size.
+
+    Yields each one's frames; their utterances, with -1 beyond the ends; and which have all their context within it.
+    """
+    owners = ragged.spread(np.asarray(lengths))[0]
+    size = _TILES[len(owners) > 2 * _TILES[1]]
+    places = np.arange(-_REACH, size - _REACH)
+    for start in range(0, max(len(owners), 1), size - 2 * _REACH):
+        real = (start + places >= 0) & (start + places < len(owners))
+        times = np.where(real, start + places, 0)
+        yield times, np.where(real, owners[times], -1), real & (places >= 0) & (places < size - 2 * _REACH)

@@ -6,22 +6,24 @@ weights depend on the past alone, and sum to one in every frame.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src.arrays import STATIC, Array, pytree
+from jaxpmm._src import ragged
+from jaxpmm._src.arrays import Array, tiled
 from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.gaussians.model import Mixtures
-from jaxpmm._src.varying import centroids, projection
+from jaxpmm._src.pytrees import STATIC, PyTree
+from jaxpmm._src.varying import centroids
 
 
-@pytree
-class VaryingWeights:
+class VaryingWeights(PyTree):
     """Weights in J contexts: J - 1 clusters, then the start of an utterance.
 
     Attributes:
@@ -49,13 +51,16 @@ def static_weights(
     return VaryingWeights(made.means, made.precisions, log_ratios, lag)
 
 
-def with_contexts(weights: VaryingWeights, frames: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Appends each frame's context to `rows` [T, D]: the observations `frames` [T, d], or what `vary` made of them."""
-    best = centroids.nearest_clusters(weights.means, weights.precisions, frames, 1)[:, 0]
-    earlier = np.arange(len(frames)) - weights.lag
-    inside = earlier >= projection.utterance_bounds(offsets, len(frames))[:, 0]
-    contexts = np.where(inside, best[np.maximum(earlier, 0)], len(weights.means))
-    return np.hstack([rows, contexts[:, None].astype(rows.dtype)])
+@jax.jit
+def _best_clusters(means: Array, precisions: Array, frames: Array) -> Array:
+    return centroids.log_densities(means, precisions, frames).argmax(1)
+
+
+def contexts_of(weights: VaryingWeights, frames: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The context [T] of each of the frames [T, d] of utterances of these `lengths`. It is the rows' last column."""
+    best = tiled(functools.partial(_best_clusters, weights.means, weights.precisions), 1024, frames)
+    inside = ragged.spread(np.asarray(lengths))[1] >= weights.lag
+    return np.where(inside, np.roll(best, weights.lag), len(weights.means))
 
 
 def _one_hot(contexts: Array, rows: Array, group: Array) -> Array:
@@ -84,7 +89,7 @@ def _log_ratios(mixtures: Mixtures, log_weights: Array) -> Array:
 
 @jax.jit
 def weighted_model(model: LinearModel, mixtures: Mixtures, weights: VaryingWeights) -> LinearModel:
-    """Gives `model`, any linear form of `mixtures`, these weights. It scores the rows of `with_contexts`.
+    """Gives `model`, any linear form of `mixtures`, these weights. Its rows end with their context.
 
     phi gains J columns, the context one-hot. So of the sums [M, F + J] that `pairs.accumulate` gives,
     the first F columns are those of `model` and the last J are the counts in each context.

@@ -1,0 +1,1 @@
+"""A cascade of fMPE layers, trained by lattice-free MMI."""

@@ -1,0 +1,1 @@
+"""Finding a corpus's parts on disk, and checking them."""

@@ -1,1 +1,0 @@
-"""Readers and writers of corpora, audio, lexicons and language models."""

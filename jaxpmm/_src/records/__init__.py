@@ -1,0 +1,1 @@
+"""What the readers give, and how they say what is wrong."""

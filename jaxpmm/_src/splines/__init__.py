@@ -1,0 +1,1 @@
+"""Variable-parameter HMMs: means and variances that are splines."""

@@ -1,0 +1,1 @@
+"""The corpora that are generated: the demo, and digits in noise."""

@@ -1,0 +1,1 @@
+"""Reading text as people write and save it."""
