@@ -81,7 +81,7 @@ def words(_: pathlib.Path) -> None:
     """The phone error of guesses for a random tenth of the lexicon, against each word's first pronunciation."""
     lexicon = read_lexicon(f"{_LIBRISPEECH.value}/lexicon.txt")
     held = set(random.Random(0).sample(sorted(lexicon), len(lexicon) // 10))
-    pronouncer = Pronouncer(learn({word: own for word, own in lexicon.items() if word not in held}))
+    pronouncer = Pronouncer(learn({word: own for word, own in lexicon.items() if word not in held}, held))
     score = jaxpmm.score({word: lexicon[word][0].phones for word in held}, {word: pronouncer(word) for word in held})
     print(f"phone error on {len(held)} words: {score.wer:.2f}%")
 

@@ -6,13 +6,14 @@ import numba
 import numpy as np
 
 from jaxpmm._src import ragged
-from jaxpmm._src.decoding.scorer import Scorer, score_pairs
-from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.aligning.best_path import Path
+from jaxpmm._src.hmm.tree import Tree
 
-TOLERANCE = 0.02  # Seconds. A boundary's confidence is its posterior within this of the time given.
+TOLERANCE = 0.02  # Seconds. A boundary's confidence is the chance that a person would put it within this.
 _REACH = 0.12  # Seconds that a boundary may move from the best path's.
-_ACOUSTIC_SCALE = 0.05  # At 100 frames a second.
-_CHANGE_WEIGHT, _CHANGE_SECONDS = 1.5, 0.03
+_ACOUSTIC_SCALE = 0.1  # At 100 frames a second.
+_CHANGE_WEIGHT, _CHANGE_SECONDS, _CHANGING = 1.5, 0.02, 8  # The last is the number of cepstra that are watched.
+_BIAS, _SLOPE, _AT_PAUSE = -0.38, 0.72, -0.55  # A logistic regression, from the posterior's log odds to that chance's.
 
 
 class Boundaries(NamedTuple):
@@ -58,36 +59,38 @@ def change(statics: np.ndarray, rate: float) -> np.ndarray:
 
 
 def refined(
-    states: np.ndarray,
-    durations: np.ndarray,
-    opens: np.ndarray,
-    scorer: Scorer,
-    loops: np.ndarray,
-    moves: np.ndarray,
-    rate: float,
+    path: Path, tree: Tree, loops: np.ndarray, scores: np.ndarray, statics: np.ndarray, rate: float, fixed: bool = False
 ) -> Boundaries:
-    """Weighs all timings of a best path's segments, which have `states` and `durations` [N].
+    """Weighs all timings of a path's segments, under log-likelihoods [T, S].
 
-    Where a segment `opens` a phone, a time at which the features move, by `change`, is favoured.
+    Where a segment opens a phone, a time at which the `statics` move is favoured. If `fixed`, those times stay.
     """
-    reach, bounds = round(_REACH * rate), ragged.offsets_of(durations)
+    (states, durations), opens = (path.states, path.durations), tree.labels.step[path.labels] == 0
+    reach, bounds, length = round(_REACH * rate), ragged.offsets_of(durations), len(scores)
     places = bounds[:, None] + np.arange(-reach, reach + 1)
     # Each segment's running score, from the first place of its start to the last of its end.
     owner, rank = ragged.spread(durations + 2 * reach)
-    frames = (places[owner, 0] + rank).clip(0, scorer.length - 1).astype(np.int32)
-    scores = score_pairs(scorer, Pairs(frames, states[owner], frames)).astype(float)
-    sums = np.append(0, np.cumsum(_ACOUSTIC_SCALE * 100 / rate * scores + np.log(loops[states[owner]])))
+    own = scores[(places[owner, 0] + rank).clip(0, length - 1), states[owner]].astype(float)
+    sums = np.append(0, np.cumsum(_ACOUSTIC_SCALE * 100 / rate * own + np.log(loops[states[owner]])))
     starts = ragged.offsets_of(durations + 2 * reach)[:-1, None] + np.arange(2 * reach + 1)
-    leaving, entering = (
-        np.pad(sums[starts + durations[:, None]], ((1, 0), (0, 0))),
-        np.pad(-sums[starts], ((0, 1), (0, 0))),
-    )
-    entering[:-1] += _CHANGE_WEIGHT * opens[:, None] * moves[places[:-1].clip(0, scorer.length)]
-    entering[0, places[0] != 0] = leaving[-1, places[-1] != scorer.length] = -np.inf
+    leaving = np.pad(sums[starts + durations[:, None]], ((1, 0), (0, 0)))
+    entering = np.pad(-sums[starts], ((0, 1), (0, 0)))
+    entering[:-1] += _CHANGE_WEIGHT * opens[:, None] * change(statics[:, :_CHANGING], rate)[places[:-1].clip(0, length)]
+    pinned = np.concatenate([[True], fixed & opens[1:], [True]])
+    entering[pinned[:, None] & (places != bounds[:, None])] = -np.inf
     shares = posteriors(places, leaving, entering)
     # The median, of a density that is even within each frame. Medians keep the order of the boundaries.
     below = np.cumsum(shares, 1)
     rows, middle = np.arange(len(shares)), (below < 0.5).sum(1)
     times = places[rows, middle] + 0.5 - (below[rows, middle] - 0.5) / shares[rows, middle]
-    near = np.clip(TOLERANCE * rate + 0.5 - np.abs(places - times[:, None]), 0, 1)
-    return Boundaries(times, np.minimum((shares * near).sum(1), 1))
+    near = (shares * np.clip(TOLERANCE * rate + 0.5 - np.abs(places - times[:, None]), 0, 1)).sum(1).clip(0.01, 0.999)
+    silent = np.pad(tree.silence[states], 1, constant_values=True)
+    odds = np.exp(_BIAS + _SLOPE * np.log(near / (1 - near)) + _AT_PAUSE * (silent[:-1] | silent[1:]))
+    return Boundaries(times, odds / (1 + odds))
+
+
+def in_frames(path: Path, times: np.ndarray) -> Path:
+    """The path with its segments at these times, as nearly as whole frames allow. Each keeps at least one."""
+    ranks = np.arange(len(times))
+    spare = np.maximum.accumulate(np.round(times).astype(int) - ranks).clip(0, path.durations.sum() - ranks[-1])
+    return Path(path.labels, np.diff(spare + ranks))

@@ -8,14 +8,30 @@ import tempfile
 
 from absl import flags, logging
 
+from jaxpmm._src import work_folder
 from jaxpmm._src.cli import transcribing
 from jaxpmm._src.corpora.inputs import read_for_aligning
 from jaxpmm._src.errors import InputError, require_one_of
+from jaxpmm._src.language import ngram
+from jaxpmm._src.language.lexicon import read_lexicon
+from jaxpmm._src.recogniser.aligner import Alignments, Misfit
+from jaxpmm._src.recogniser.corrections import Corrections
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.records.timed import Transcript
+from jaxpmm._src.records.types import Utterance
 from jaxpmm._src.report import aligned_folder, subtitles, tables
 from jaxpmm._src.report import transcripts as formats
+from jaxpmm._src.report.phone_table import phone_table
+from jaxpmm._src.runtime import from_english
+from jaxpmm._src.writer import Writer
 
 _WORST_SHOWN = 10
+_MISMATCHES = {
+    "unsaid": "these words were not heard: ",
+    "doubtful": "a word may be wrong, missing or extra at: ",
+    "untranscribed": "the transcript lacks this speech",
+}
 
 
 def _log_doubts(done: list[Transcript]) -> None:
@@ -24,16 +40,60 @@ def _log_doubts(done: list[Transcript]) -> None:
     logging.info("the transcripts that fit worst:\n%s", tables.text_table(shown, {"fit": ".2f"}).rstrip())
     for transcript in done:
         for kind, start, end, text in map(dataclasses.astuple, transcript.mismatches):
-            what = (
-                f"these words were not heard: {text[:200]}" if kind == "unsaid" else "the transcript lacks this speech"
-            )
-            logging.warning("%s, %.2f to %.2f s: %s", transcript.recording or transcript.id, start, end, what)
+            name = transcript.recording or transcript.id
+            logging.warning("%s, %.2f to %.2f s: %s%s", name, start, end, _MISMATCHES[kind], text[:200])
+
+
+def _from_nothing(
+    options: flags.FlagValues,
+    overrides: dict[str, str],
+    utterances: list[Utterance],
+    workdir: pathlib.Path | None,
+    corrected: Corrections,
+    misfit: Misfit | None = None,
+) -> tuple[pathlib.Path, Alignments]:
+    """A `misfit` under the English model stands, unless there is enough speech to try without that."""
+    from jaxpmm._src.runtime.config import load_config  # These import all of training.
+    from jaxpmm._src.runtime.self_training import TooLittle, train_and_align
+
+    config = load_config(options.config or "aligner", overrides)
+    with contextlib.nullcontext(workdir) if workdir else tempfile.TemporaryDirectory() as folder:
+        arguments = options.lexicon, options.language, options.conditioning, pathlib.Path(folder), corrected
+        try:
+            return train_and_align(config, utterances, *arguments)
+        except TooLittle as error:
+            raise misfit or error from None
+
+
+def _without_model(
+    options: flags.FlagValues,
+    overrides: dict[str, str],
+    utterances: list[Utterance],
+    workdir: pathlib.Path | None,
+    corrected: Corrections,
+) -> tuple[pathlib.Path, Alignments]:
+    """Also gives the folder in which the model is left, if there is a `workdir`."""
+    if options.config or overrides or any(utterance.kind == "features" for utterance in utterances):
+        return _from_nothing(options, overrides, utterances, workdir, corrected)
+    lexicon, model = read_lexicon(options.lexicon) if options.lexicon else {}, pathlib.Path(workdir or "", "model")
+    if workdir:
+        work_folder.upgrade(workdir)
+        Writer().require([model / MODEL_FILE])
+    try:
+        found = from_english.align(utterances, lexicon, options.language, corrected)
+    except Misfit as misfit:
+        logging.info("the English model does not hear these transcripts, so a model is now trained from nothing")
+        return _from_nothing(options, overrides, utterances, workdir, corrected, misfit)
+    if workdir:
+        loop = ngram.uniform_loop(found.system.dictionary.words[2:])  # A real grammar would reveal the text.
+        Writer().write(model / MODEL_FILE, FORMAT.dumps({"model": found.system, "lm": loop}))
+    return model, found
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: dict[str, str]) -> int:
     form, folder = options.format or "ctm", pathlib.Path(options.output) if options.output else None
-    require_one_of("--format", form, ("ctm", "json", *aligned_folder.SUFFIXES))
-    require_one_of("--tier", options.tier, formats.TIERS)
+    require_one_of("--format", form, (*aligned_folder.RESULTS, *aligned_folder.SUFFIXES))
+    require_one_of("--tier", tier := options.tier or "words", formats.TIERS)
     if options.model and (options.config or overrides):
         raise InputError("--config says how to train a model, so it cannot go with --model")
     utterances = read_for_aligning(inputs, options.channel, options.allow_pipes, options.tiers)
@@ -41,24 +101,21 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: dict[str, str
     if not folder and (form in ("textgrid", "eaf") or (form in aligned_folder.SUFFIXES and several)):
         raise InputError(f"--format={form} needs --output=DIR")
     output = folder and aligned_folder.AlignedFolder(folder, form, utterances, [options.lexicon, options.conditioning])
+    corrected: Corrections = output.corrected if output else lambda _: None
     if options.model:
-        aligned, guessed = transcribing.load(options)._aligner(options.conditioning, options.language).align(utterances)
+        found = transcribing.load(options)._aligner(options.conditioning, options.language).align(utterances, corrected)
     else:
-        from jaxpmm._src.runtime.config import load_config  # These import all of training.
-        from jaxpmm._src.runtime.self_training import train_and_align
-
-        config = load_config(options.config or "aligner", overrides)
-        with contextlib.nullcontext(folder / "training") if folder else tempfile.TemporaryDirectory() as workdir:
-            arguments = options.lexicon, options.language, options.conditioning, pathlib.Path(workdir)
-            model, (aligned, guessed) = train_and_align(config, utterances, *arguments)
+        model, found = _without_model(options, overrides, utterances, folder and folder / "training", corrected)
         if folder:
-            logging.info("to align more without training again, give --model=%s", model)
-    done = [transcript for _, transcript in aligned]
+            logging.info("to align more with what was learnt here, give --model=%s", model)
+    aligned, done = found.aligned, [transcript for _, transcript in found.aligned]
     if output:
-        output.write(aligned, guessed)
+        output.write(aligned, found.guessed)
     elif form in ("srt", "vtt"):
         sys.stdout.write(subtitles.subtitles(aligned, form))
+    elif form == "csv":
+        sys.stdout.write(phone_table(aligned))
     else:
-        sys.stdout.write(formats.format_json(done) if form == "json" else aligned_folder.ctm(done, options.tier))
+        sys.stdout.write(formats.format_json(done) if form == "json" else aligned_folder.ctm(done, tier))  # type: ignore[arg-type]
     _log_doubts(done)
     return transcribing.status(done)

@@ -1,9 +1,7 @@
 """The commands. Each imports what it needs, so that `score` and `report` start without JAX."""
 
 import contextlib
-import json
 import pathlib
-import sys
 import tempfile
 
 from absl import flags
@@ -32,7 +30,7 @@ def _reading_ahead(model: str | None, graphs: bool) -> contextlib.AbstractContex
 
     if not model:
         return contextlib.nullcontext()
-    folder = pathlib.Path(model)
+    folder = files.folder_of(model)
     return storage.reading_ahead([folder / files.MODEL_FILE, *(files.own_graphs(folder) if graphs else ())])
 
 
@@ -51,12 +49,9 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) ->
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:
-    from jaxpmm._src.scoring.scoring import score_files
-    from jaxpmm._src.texts.transcripts import read_speakers
+    from jaxpmm._src.cli import scoring
 
-    speakers = read_speakers(options.utt2spk) if options.utt2spk else None
-    result = score_files(paths[0], paths[1], speakers, options.exact)
-    sys.stdout.write(json.dumps(result.as_dict(cer=True), indent=1) + "\n" if options.json else result.table(cer=True))
+    scoring.score(options, paths)
 
 
 def validate(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:

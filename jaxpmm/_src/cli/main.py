@@ -35,13 +35,17 @@ COMMANDS = {
         _MANY,
     ),
     "align": Command(
-        "[--model=DIR/SYSTEM] INPUT... [--lexicon=FILE] [--format=ctm|textgrid|eaf|srt|vtt|json] [--output=DIR]",
-        "Find the times of the words and phones of given transcripts. With no model, train one on them first.",
+        "[--model=DIR/SYSTEM|english] INPUT... [--lexicon=FILE] "
+        "[--format=ctm|textgrid|eaf|srt|vtt|json|csv] [--output=DIR]",
+        "Find the times of the words and phones of transcripts. With no model, start from the English one.",
         (*_INPUT, "tier", "tiers", "language", "config"),
         _MANY,
     ),
     "score": Command(
-        "REFERENCE HYPOTHESIS [--json]", "Count word and character errors.", ("json", "utt2spk", "exact"), range(2, 3)
+        "REFERENCE HYPOTHESIS [--json]",
+        "Count word and character errors, or compare the boundaries of two alignments.",
+        ("json", "utt2spk", "exact", "tier"),
+        range(2, 3),
     ),
     "validate": Command(
         "--config=NAME|FILE [--config.KEY=VALUE]",
@@ -80,7 +84,7 @@ FLAGS = {
     ),
     "job": (flags.DEFINE_integer, 0, "Which of --num_jobs this is, from 0."),
     "num_jobs": (flags.DEFINE_integer, 1, "The number of jobs that share the sweep's points."),
-    "model": (flags.DEFINE_string, None, "A system's folder."),
+    "model": (flags.DEFINE_string, None, "A system's folder. For align, english names the one that ships."),
     "definitions": (flags.DEFINE_string, None, "The config file that defines the model's family, if it is your own."),
     "lexicon": (flags.DEFINE_string, None, "Pronunciations: all of them, or those that the model lacks or has wrong."),
     "tiers": (
@@ -91,11 +95,15 @@ FLAGS = {
     "language": (
         flags.DEFINE_string,
         "",
-        "That of numbers in digits, such as en. By default the lexicon's words tell it.",
+        "A code such as de. It says how numbers are read and, with no lexicon, how words are pronounced.",
     ),
     "format": (flags.DEFINE_string, None, "The output format. The default is the first in the usage line."),
     "output": (flags.DEFINE_string, None, "A folder to write to, in place of standard output."),
-    "tier": (flags.DEFINE_string, "words", "What CTM on standard output holds: words or phones."),
+    "tier": (
+        flags.DEFINE_string,
+        None,
+        "words or phones: what align prints as CTM (words), or what score compares (phones).",
+    ),
     "channel": (flags.DEFINE_integer, None, "The audio channel to read, from 0. The default mixes them."),
     "allow_pipes": (flags.DEFINE_bool, False, "Run the shell commands in a wav.scp."),
     "conditioning": (

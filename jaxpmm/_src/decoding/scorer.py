@@ -222,4 +222,6 @@ def _tile_scores(scorer: Scorer) -> Iterator[np.ndarray]:
 
 def all_scores(scorer: Scorer) -> np.ndarray:
     """Every state's log-likelihood at every frame, [T, S]."""
+    if not len(scorer.parameters) and not len(scorer.stream_parameters):
+        return scorer.features[:, 0].swapaxes(1, 2).reshape(-1, len(scorer.groups))[: scorer.length]
     return np.concatenate(list(_tile_scores(scorer)), 1).T

@@ -49,8 +49,10 @@ class Dictionary:
     short_pause: bool = False
 
     @classmethod
-    def of(cls, lexicon: Lexicon, short_pause: bool = False) -> "Dictionary":
-        names = sorted({phone for entries in lexicon.values() for entry in entries for phone in entry.phones})
+    def of(cls, lexicon: Lexicon, short_pause: bool = False, more_phones: Iterable[str] = ()) -> "Dictionary":
+        names = sorted(
+            {phone for own in lexicon.values() for entry in own for phone in entry.phones}.union(more_phones)
+        )
         number = {name: i + 2 for i, name in enumerate(names)}
         rows = [(GARBAGE_WORD, [_GARBAGE_PHONE], 1.0)]
         words = sorted(lexicon)

@@ -3,16 +3,15 @@
 import collections
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import num2words
 from absl import logging
 
-from jaxpmm._src.errors import require_one_of
-from jaxpmm._src.language import pronouncing
+from jaxpmm._src.language import by_rule, pronouncing
 from jaxpmm._src.records import limits
 from jaxpmm._src.records.problems import listing
-from jaxpmm._src.records.types import Lexicon, LexiconView, NGram, Pronunciation
+from jaxpmm._src.records.types import Lexicon, LexiconView, Pronunciation
 from jaxpmm._src.texts import readings, spelling
 
 _MOST_VARIANTS = 24
@@ -28,13 +27,7 @@ def likely_language(speller: spelling.Speller) -> str:
     return best if known[best] >= 6 else ""
 
 
-def guessed(
-    words: Iterable[str],
-    lexicon: LexiconView,
-    speller: spelling.Speller,
-    language: str = "",
-    learn: Callable[[LexiconView], NGram] = pronouncing.learn,
-) -> Lexicon:
+def guessed(words: Iterable[str], lexicon: LexiconView, speller: spelling.Speller, language: str = "") -> Lexicon:
     """Pronunciations for those of the words that the lexicon lacks. Some may get none.
 
     Args:
@@ -42,14 +35,15 @@ def guessed(
       lexicon: What the pronunciations are learnt from.
       speller: Of the lexicon's words.
       language: That of numbers in digits, as a code such as "en". By default the lexicon's number words tell it.
-      learn: `pronouncing.learn`, or something that remembers its result.
     """
-    if language:
-        require_one_of("the language", language, readings.LANGUAGES)
     unknown = sorted({word for word in words if word and word not in lexicon})
-    pronouncer = functools.cache(lambda: pronouncing.Pronouncer(learn(lexicon)))
-    if not language and any(readings.is_figure(word) or readings.is_initials(word) for word in unknown):
+    if language:
+        language = by_rule.of_numbers(language)
+    elif any(readings.is_figure(word) or readings.is_initials(word) for word in unknown):
         language = likely_language(speller)
+    parts = {part for word in unknown for way in readings.readings(word, language) for part in way}
+    new = sorted(part for part in parts if not speller.find(part))
+    pronouncer = functools.cache(lambda: pronouncing.Pronouncer(pronouncing.learn(lexicon, new)))
 
     @functools.cache
     def said(word: str) -> list[tuple[str, ...]]:

@@ -6,7 +6,10 @@ the end of the word, says a new one.
 
 import collections
 import heapq
+import itertools
+import re
 import unicodedata
+from collections.abc import Collection
 
 import numba
 import numpy as np
@@ -17,6 +20,7 @@ from jaxpmm._src.records.types import LexiconView, NGram
 from jaxpmm._src.texts import spelling
 
 _ORDER, _ITERATIONS, _BEAM, _MOST_ENTRIES = 7, 8, 12, 60_000
+_AT_RANDOM, _FOR_EACH_RUN, _FOR_EACH_WORD = 1000, 12, 400  # Words to learn from. The last is about what that comes to.
 
 
 @numba.njit(cache=True)
@@ -61,9 +65,23 @@ def _paired(entries: list[tuple[str, tuple[str, ...]]]) -> list[list[tuple[str, 
     ]
 
 
-def learn(lexicon: LexiconView) -> NGram:
-    """The n-gram over a lexicon's pairs. Each is a letter and its phones, with spaces between."""
-    entries = [(spelling.fold(word), entry.phones) for word, own in lexicon.items() for entry in own]
+def _related(known: list[str], new: Collection[str]) -> list[str]:
+    """Enough of the known words to learn the new ones from: a few that have each run of their letters."""
+    if len(known) < _AT_RANDOM + _FOR_EACH_WORD * len(new):
+        return known
+    known = [known[i] for i in np.random.default_rng(0).permutation(len(known)).tolist()]
+    text, chosen = f" {' '.join(map(spelling.fold, known))} ", set(range(_AT_RANDOM))
+    spaces = np.flatnonzero(np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32) == ord(" "))
+    spaced = [f" {spelling.fold(word)} " for word in new]
+    for run in {word[i : i + size] for word in spaced for size in range(2, _ORDER) for i in range(len(word) - 1)}:
+        places = [found.start() for found in itertools.islice(re.finditer(re.escape(run), text), _FOR_EACH_RUN)]
+        chosen.update((np.searchsorted(spaces, places, "right") - 1).clip(0, len(known) - 1).tolist())
+    return sorted(known[i] for i in chosen)
+
+
+def learn(lexicon: LexiconView, new: Collection[str]) -> NGram:
+    """The n-gram over a lexicon's pairs, for saying the `new` words. A pair is a letter and its phones, with spaces."""
+    entries = [(spelling.fold(word), entry.phones) for word in _related(list(lexicon), new) for entry in lexicon[word]]
     words = [[" ".join(pair) for pair in word] for word in _paired(entries[:: 1 + len(entries) // _MOST_ENTRIES])]
     return ngram.estimate_ngram(words, {pair for word in words for pair in word}, _ORDER)
 

@@ -1,25 +1,30 @@
 """Aligning a user's utterances: choose the tiers, channels and voices, judge the fit, and time the words."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+import collections
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from absl import logging
 
 from jaxpmm._src import progress, threads
 from jaxpmm._src.aligning.fit import Evidence
 from jaxpmm._src.aligning.matching import Match
+from jaxpmm._src.aligning.offsets import Offsets
 from jaxpmm._src.annotations import turns
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.language import guessing, pronouncing
-from jaxpmm._src.recogniser import batches, files, hearing, timing
+from jaxpmm._src.language import by_rule, cmudict, guessing
+from jaxpmm._src.recogniser import batches, corrections, hearing, learning, timing
 from jaxpmm._src.recogniser.batches import Batch
-from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.corrections import Correction, Corrections
 from jaxpmm._src.recogniser.front import Conditioning
+from jaxpmm._src.recogniser.learning import Stretch
 from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.recogniser.transcripts import Timer
 from jaxpmm._src.recogniser.voices import by_voice
 from jaxpmm._src.records.timed import Aligned, Transcript
-from jaxpmm._src.records.types import Lexicon, NGram, PathLike, Utterance
+from jaxpmm._src.records.types import Lexicon, PathLike, Utterance
 from jaxpmm._src.sound import channels
 from jaxpmm._src.texts import tokens
 from jaxpmm._src.texts.spelling import Speller
@@ -28,6 +33,11 @@ from jaxpmm._src.texts.tokens import Token
 _LEAST_FIT = 0.2  # Under a model that has not been trained on them. docs/aligning.md has the figures.
 _LEAST_WORDS = 10  # Fewer say too little of a whole.
 _JUDGED, _JUDGED_TURNS = 100, 10  # About so many utterances are judged, and so many turns of a tier.
+_TAUGHT, _TAUGHT_SECONDS = 1500, 1800  # The most utterances, and the most speech, from which a language is learnt
+
+
+class Misfit(InputError):
+    """The transcripts, as a whole, do not fit the sound."""
 
 
 def spread(utterances: Sequence[Utterance], most: int) -> list[Utterance]:
@@ -37,7 +47,7 @@ def spread(utterances: Sequence[Utterance], most: int) -> list[Utterance]:
 def require_fit(evidence: Evidence) -> None:
     logging.info("the transcripts' fit is %.2f", evidence.fit)
     if evidence.words >= _LEAST_WORDS and evidence.fit < _LEAST_FIT:
-        raise InputError(
+        raise Misfit(
             f"the transcripts do not fit the sound: their fit is {evidence.fit:.2f}, where wrong ones get about 0 "
             f"and right ones at least {_LEAST_FIT}. Listen to a few recordings, and check that each has its own "
             "transcript, and that the lexicon and any model are for their language"
@@ -45,10 +55,11 @@ def require_fit(evidence: Evidence) -> None:
 
 
 class Alignments(NamedTuple):
-    """Each utterance with its timed transcript, and the pronunciations that were `guessed`."""
+    """Each utterance with its timed transcript, the pronunciations that were `guessed`, and the `system` at the end."""
 
     aligned: Aligned
     guessed: Lexicon
+    system: System
 
 
 class _Heard(NamedTuple):
@@ -63,54 +74,48 @@ class Aligner:
 
     Args:
       system: Any trained one.
-      kept: As `Graphs.kept`.
       conditioning: For a spline model trained on the user's own values.
       language: That of numbers in digits, or "".
+      foreign: Whether the system's phones are only borrowed from another language's, and so must be learnt first.
     """
 
     def __init__(
-        self,
-        system: System,
-        kept: Callable[[str, Callable[[], Any]], Any],
-        conditioning: Conditioning | PathLike | None,
-        language: str,
+        self, system: System, conditioning: Conditioning | PathLike | None, language: str, foreign: bool = False
     ):
-        self._system, self._kept, self._conditioning, self._language = system, kept, conditioning, language
-        self._speller, self._lexicon = Speller(system.dictionary.words[2:]), system.dictionary.lexicon()
+        self._system, self._conditioning, self._language, self._foreign = system, conditioning, language, foreign
+        self._lexicon = cmudict.beneath(
+            system.dictionary.lexicon(), system.dictionary.phones, by_rule.of_numbers(language)
+        )
+        self._speller, self._guessed = Speller(self._lexicon), Lexicon()
 
-    @functools.cached_property
-    def _spelling(self) -> NGram:
-        name = files.name_of("spelling", FORMAT.digest(self._system.dictionary))
-        return self._kept(name, lambda: pronouncing.learn(self._lexicon))
+    def _tokens(self, utterances: Sequence[Utterance]) -> dict[str, list[Token]]:
+        return {utterance.id: tokens.tokenise(utterance.words or (), self._speller) for utterance in utterances}
 
-    def _guessed(self, words: Iterable[str]) -> Lexicon:
-        return guessing.guessed(words, self._lexicon, self._speller, self._language, lambda _: self._spelling)
+    def _with_words(self, utterances: Sequence[Utterance], given: Lexicon) -> System:
+        """The system with all their words that can be pronounced."""
+        words = {token.word for own in self._tokens(utterances).values() for token in own} - given.keys()
+        self._guessed |= guessing.guessed(words - self._guessed.keys(), self._lexicon, self._speller, self._language)
+        known = collections.ChainMap(self._guessed, self._lexicon)  # type: ignore[arg-type]
+        new = {word: known[word] for word in words if word in known and word not in self._system.dictionary.index}
+        return self._system.with_words(new | given)
 
-    def _heard(
-        self, utterances: Sequence[Utterance], judged: Sequence[Utterance]
-    ) -> tuple[System, Lexicon, Iterator[_Heard]]:
-        """The system with the words that it lacks; those words; and each batch, when it is wanted."""
-        texts = {utterance.id: tokens.tokenise(utterance.words or (), self._speller) for utterance in utterances}
-        guessed = self._guessed(token.word for own in texts.values() for token in own)
-        system = self._system.with_words(guessed) if guessed else self._system
-        listener, names = hearing.Listener(system), [utterance.id for utterance in judged]
+    def _heard(self, system: System, utterances: Sequence[Utterance], judged: Sequence[Utterance]) -> Iterator[_Heard]:
+        """Each batch, when it is wanted."""
+        texts, listener = self._tokens(utterances), hearing.Listener(system)
+        names = [utterance.id for utterance in judged]
         others = dict(zip(names, names[1:] + names[:1]))
-
-        def heard(batch: Batch) -> _Heard:
+        for batch in batches.of(utterances, system.front, {}, self._conditioning, True):
             own = [texts[utterance.id] for utterance in batch.utterances]
             matches = listener.matches(batch, own)
             chosen = [(i, texts[others[u.id]]) for i, u in enumerate(batch.utterances) if u.id in others]
             jobs = [(batch.extracted[i].frames, own[i], matches[i], other) for i, other in chosen]
-            parts = threads.imap(lambda job: listener.evidence(*job), jobs)
-            return _Heard(batch, own, matches, Evidence.total(parts))
-
-        return system, guessed, map(heard, batches.of(utterances, system.front, {}, self._conditioning, True))
+            yield _Heard(batch, own, matches, Evidence.total(threads.imap(lambda job: listener.evidence(*job), jobs)))
 
     @threads.single_blas
     def evidence(self, utterances: Sequence[Utterance], most: int = _JUDGED) -> Evidence:
         """For at most so many of the utterances."""
         some = spread(utterances, most)
-        return Evidence.total(heard.evidence for heard in self._heard(some, some)[2])
+        return Evidence.total(heard.evidence for heard in self._heard(self._with_words(some, {}), some, some))
 
     def of_speech(self, utterances: list[Utterance], share: float = 0.0) -> list[Utterance]:
         """The tiers that hold speech, each on its own channel. See `turns.of_speech`."""
@@ -120,17 +125,53 @@ class Aligner:
 
         return turns.of_speech(channels.by_fit(utterances, fit), fit, _LEAST_FIT, share)
 
+    def _taught(self, system: System, utterances: list[Utterance], fixed: Mapping[str, Correction]) -> System:
+        """The system, once it has learnt from the corrected utterances and, if it is foreign, from the others."""
+        groups = [list(own) for _, own in itertools.groupby(utterances, lambda utterance: utterance.speaker)]
+        most, chosen = max(_TAUGHT // len(groups), _JUDGED_TURNS), list[Utterance]()
+        for own in sorted(groups, key=lambda own: not any(u.id in fixed for u in own)):
+            if (corrected := [u for u in own if u.id in fixed]) or (self._foreign and len(chosen) < _TAUGHT):
+                chosen += dict.fromkeys([*corrected, *spread(own, most)])
+        stretches, evidence, room = list[Stretch](), Evidence(), _TAUGHT_SECONDS / system.front.frame_shift
+        for batch, texts, matches, part in self._heard(system, chosen, spread(chosen, _JUDGED * self._foreign or 1)):
+            for utterance, extracted in zip(batch.utterances, batch.extracted):
+                if utterance.id in fixed:
+                    stretches += corrections.stretches(Timer(system, utterance, extracted), fixed[utterance.id])
+            for i, _, stretch in timing.pieces_of(system, batch, texts, matches) if self._foreign else ():
+                if batch.utterances[i].id not in fixed and (room := room - len(stretch.statics)) > 0:
+                    stretches.append(stretch)
+            evidence = Evidence.total([evidence, part])
+            if room <= 0:
+                break
+        if self._foreign:
+            require_fit(evidence)  # A system that has learnt from wrong transcripts would fit them in part.
+        return learning.for_language(system, stretches) if stretches else system
+
     @threads.single_blas
-    def align(self, utterances: list[Utterance]) -> Alignments:
-        """Raises an InputError if the transcripts, as a whole, do not fit."""
+    def align(self, utterances: list[Utterance], corrected: Corrections = lambda _: None) -> Alignments:
+        """Raises Misfit if the transcripts, as a whole, do not fit."""
         utterances = self.of_speech(utterances)
+        fixed = {utterance.id: found for utterance in utterances if (found := corrected(utterance))}
+        said = {name: tuple(span.text for span in own.words) for name, own in fixed.items()}
         order = {utterance.id: place for place, utterance in enumerate(utterances)}
-        utterances = by_voice(utterances, self._system.front, cut=False)[0]
-        system, guessed, found = self._heard(utterances, spread(utterances, _JUDGED))
+        utterances = [dataclasses.replace(own, words=said.get(own.id, own.words)) for own in utterances]
+        utterances, phones = by_voice(utterances, self._system.front, cut=False)[0], self._system.dictionary.phones[2:]
+        given = corrections.pronunciations(fixed.values(), self._lexicon, self._speller, phones)
+        system = self._with_words(utterances, given)
+        if (fixed or self._foreign) and learning.is_plain(system):
+            system = self._taught(system, utterances, fixed)
         aligned, evidence, words = list[tuple[Utterance, Transcript]](), Evidence(), list[str]()
-        for batch, texts, matches, own in progress.bar(found, "aligning batches"):
+        found = self._heard(system, utterances, spread(utterances, _JUDGED))
+        for batch, texts, matches, part in progress.bar(found, "aligning batches"):
             aligned += zip(batch.utterances, timing.timed(system, batch, texts, matches))
-            evidence, words = Evidence.total([evidence, own]), words + [token.word for text in texts for token in text]
+            evidence = Evidence.total([evidence, part])
+            words += [token.word for text in texts for token in text if token.word not in given]
+        guessed = {word: self._guessed[word] for word in sorted(self._guessed.keys() & words)}
         guessing.tell(words, self._lexicon, guessed)
         require_fit(evidence)
-        return Alignments(sorted(aligned, key=lambda pair: order[pair[0].id]), guessed)
+        if fixed:
+            logging.info("learnt from the corrections of %d utterance(s)", len(fixed))
+            right = {own.id: fixed[own.id].onto(own) for _, own in aligned if own.id in fixed}
+            offsets = Offsets.learn([(own, right[own.id]) for _, own in aligned if own.id in right], phones)
+            aligned = [(utterance, right.get(own.id) or offsets.apply(own)) for utterance, own in aligned]
+        return Alignments(sorted(aligned, key=lambda pair: order[pair[0].id]), guessed, system)

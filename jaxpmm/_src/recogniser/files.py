@@ -1,16 +1,23 @@
 """The names in a system's folder. This needs no JAX, so that a command can read those files while it imports JAX."""
 
+import os
 import pathlib
 
 from jaxpmm._src import sources
 
 MODEL_FILE = "model.safetensors"
+ENGLISH = pathlib.Path(__file__).parents[2] / "english"  # The folder of the model that ships with the package
 # The files that are made again from the model when they are missing, and the modules that make them.
 _MAKERS = {
     "graph": ("graphs.decoding_graph", "graphs.grammar"),
     "grammar": ("graphs.grammar",),
-    "spelling": ("language.pronouncing",),
 }
+
+
+def folder_of(model: str | os.PathLike[str]) -> pathlib.Path:
+    """The name `english` stands for our own model, unless the user has a system's folder of that name."""
+    folder = pathlib.Path(model)
+    return ENGLISH if model == "english" and not (folder / MODEL_FILE).exists() else folder
 
 
 def name_of(kind: str, key: str) -> str:

@@ -32,7 +32,7 @@ class Graphs:
         self._loaded: dict[str, Graph] = {}
         self._rescoring: tuple[NGram, tuple[str, ...], LanguageRescorer] | None = None
 
-    def kept(self, name: str, build: Callable[[], Any]) -> Any:
+    def _kept(self, name: str, build: Callable[[], Any]) -> Any:
         """The file of this name in the folder, which `build` makes if it is absent."""
         if self._folder and (self._folder / name).exists():
             return FORMAT.load(self._folder / name)
@@ -49,7 +49,7 @@ class Graphs:
         def build() -> Graph:
             start, dictionary = time.perf_counter(), system.dictionary
             name = files.name_of("grammar", FORMAT.digest(self.key, dictionary))
-            words = self.kept(name, lambda: grammar.grammar(dictionary, self.lm))
+            words = self._kept(name, lambda: grammar.grammar(dictionary, self.lm))
             graph = decoding_graph(words, system.tree, grammar.first_marker(dictionary))
             logging.info(
                 "graph: %d nodes, %d arcs, %.1f s", len(graph.label), len(graph.arcs), time.perf_counter() - start
@@ -59,7 +59,7 @@ class Graphs:
         name = self.name(system)
         with _MAKING:
             if name not in self._loaded:
-                self._loaded[name] = self.kept(name, build)
+                self._loaded[name] = self._kept(name, build)
             return self._loaded[name]
 
     def rescorer(self, language: NGram, words: tuple[str, ...]) -> LanguageRescorer:

@@ -8,11 +8,12 @@ import scipy
 
 from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.aligning import fit, matching
+from jaxpmm._src.aligning.best_path import best_path
 from jaxpmm._src.aligning.matching import Chain, Match
 from jaxpmm._src.decoding.scorer import Scorer, all_scores
 from jaxpmm._src.graphs.dictionary import GARBAGE_WORD
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT
-from jaxpmm._src.recogniser import finders, passes, transcripts
+from jaxpmm._src.recogniser import passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.speaker import Speaker
 from jaxpmm._src.recogniser.system import System
@@ -101,10 +102,10 @@ class Listener:
 
     def _likeliest(self, statics: np.ndarray, words: Sequence[Token], chain: Chain) -> Chain:
         """The chain of these words, in the pronunciations and contexts that suit the sound best."""
-        find = finders.aligning([[token.word for token in words]])(self._system, self._system.search.options)
-        if not (path := find(0, self._scorer(statics))):
+        system, scores = self._system, all_scores(self._scorer(statics))
+        if not (path := best_path(system.dictionary, system.tree, system.loops, [x.word for x in words], scores)):
             return chain
-        states = [path.labels[path.offsets[a] : path.offsets[a + 1]] // KINDS for a in np.flatnonzero(path.word > 0)]
+        states = [path.states[first:end] for first, end in path.words(system.tree)]
         return chain._replace(states=np.concatenate(states), first=ragged.offsets_of([len(own) for own in states]))
 
     def _hear_again(self, statics: np.ndarray, spoken: Sequence[Token], chain: Chain, found: Match) -> None:

@@ -26,7 +26,7 @@ from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.recogniser import batches, finders, outputs, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
 from jaxpmm._src.recogniser.combination import Combination, branches_of, with_branches
-from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.files import ENGLISH, MODEL_FILE, folder_of
 from jaxpmm._src.recogniser.finders import Hypothesis
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.front import Conditioning, Voice
@@ -65,7 +65,7 @@ class Recogniser:
         as its turns. False never does.
 
     Args:
-      folder: `WORKDIR/SYSTEM`, or a copy of it.
+      folder: `WORKDIR/SYSTEM`, or a copy of it. "english" names the aligner that ships with the package.
       beam: The search beam, if not the system's own.
       max_active: The cap on active states, if not the system's own. Either also limits the passes that adapt.
       lexicon: A file of further words, or of other pronunciations for the system's own, in the system's phones.
@@ -74,7 +74,7 @@ class Recogniser:
     def __init__(
         self, folder: Path, *, beam: float | None = None, max_active: int | None = None, lexicon: Path | None = None
     ):
-        folder = pathlib.Path(folder)
+        folder = folder_of(folder)
         if not (folder / MODEL_FILE).is_file():
             inside = sorted(path.parent.name for path in folder.glob(f"*/{MODEL_FILE}"))
             raise InputError(
@@ -83,6 +83,7 @@ class Recogniser:
                 folder,
             )
         kernel_cache.refresh()
+        self._is_english = folder == ENGLISH
         stored = FORMAT.load(folder / MODEL_FILE)
         if (
             not isinstance(stored, dict)
@@ -156,6 +157,10 @@ class Recogniser:
         known = {name: own for name, own in known.items() if own or not voices}
         return by_voice(utterances, self._system.front, every=bool(voices), known=known)
 
+    def _require_language_model(self) -> None:
+        if self._is_english:
+            raise InputError("the English model only aligns: it has no language model. Train a recogniser with `run`")
+
     def _adapted(self, batch: Batch, known: dict[str, Speaker]) -> dict[str, Speaker]:
         speech = batch.speech.of_speakers([name for name in batch.speech.by_speaker if name not in known])
         return passes.adapt(self._system, speech, finders.decoding(self._graphs)) | known
@@ -179,6 +184,7 @@ class Recogniser:
     def _adapt(
         self, utterances: list[Utterance], conditioning: Conditioning | Path | None, voices: bool | None
     ) -> Speakers:
+        self._require_language_model()
         (utterances, told), known = self._by_voice(utterances, voices, None), dict[str, tuple[Voice, Speaker]]()
         for batch in batches.of(utterances, self._system.front, {}, conditioning, False):
             known |= {name: (batch.voices[name], speaker) for name, speaker in self._adapted(batch, {}).items()}
@@ -224,6 +230,7 @@ class Recogniser:
         conditioning: Conditioning | Path | None,
         voices: bool | None,
     ) -> list[Transcript]:
+        self._require_language_model()
         utterances = self._by_voice(wholes, voices, speakers)[0]
         known = speakers._matching(self._key, utterances) if speakers else {}
         model = self._model
@@ -295,7 +302,7 @@ class Recogniser:
     def _aligner(self, conditioning: Conditioning | Path | None, language: str) -> "Aligner":
         from jaxpmm._src.recogniser.aligner import Aligner  # It would slow the start of every decode.
 
-        return Aligner(self._system, self._graphs.kept, conditioning, language)
+        return Aligner(self._system, conditioning, language)
 
     @property
     def vocabulary(self) -> tuple[str, ...]:

@@ -8,12 +8,15 @@ from typing import Literal
 
 from absl import logging
 
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.language import guessing
+from jaxpmm._src.recogniser.corrections import Correction
 from jaxpmm._src.records.problems import listing
-from jaxpmm._src.records.timed import Aligned, Span, Transcript
+from jaxpmm._src.records.timed import Aligned, Span, Transcript, linked
 from jaxpmm._src.records.types import Lexicon, Utterance
 from jaxpmm._src.report import annotations, review, subtitles, tables
 from jaxpmm._src.report import transcripts as formats
+from jaxpmm._src.report.phone_table import phone_table
 from jaxpmm._src.writer import Clash, Writer
 
 SUFFIXES = {
@@ -22,6 +25,7 @@ SUFFIXES = {
     "srt": "srt",
     "vtt": "vtt",
 }  # The forms with a file for each recording
+RESULTS = {"ctm": ["words.ctm", "phones.ctm"], "json": ["alignments.json"], "csv": ["phones.csv"]}  # The others
 
 
 def ctm(done: Sequence[Transcript], tier: Literal["words", "phones"]) -> str:
@@ -36,8 +40,7 @@ def ctm(done: Sequence[Transcript], tier: Literal["words", "phones"]) -> str:
 
 
 def by_fit(done: Sequence[Transcript]) -> list[dict[str, object]]:
-    ranked = sorted(done, key=lambda transcript: -float("inf") if transcript.fit is None else transcript.fit)
-    return [{"utterance": t.id, "fit": t.fit, "transcript": t.problem or t.text} for t in ranked]
+    return [{"utterance": t.id, "fit": t.fit, "transcript": t.problem or t.text} for t in sorted(done, key=review.rank)]
 
 
 def _file_of(utterance: Utterance) -> tuple[bool, str]:
@@ -53,7 +56,7 @@ class AlignedFolder:
 
     Args:
       folder: Where the files go.
-      form: "ctm", "json" or one of SUFFIXES.
+      form: One of RESULTS or of SUFFIXES.
       utterances: All that will be aligned.
       inputs: The other files that the command reads.
     """
@@ -67,12 +70,12 @@ class AlignedFolder:
     ):
         read = [path for own in utterances for path in (own.source, own.transcript, own.annotation)]
         self._folder, self._form, self._writer, taken = folder, form, Writer([*inputs, *read]), set[str]()
+        keys = dict.fromkeys(map(_file_of, utterances))
+        self._stems = {(named, key): key if named else formats.file_stem(key, taken) for named, key in keys}
         self._files = {
-            (named, key): folder / f"{key if named else formats.file_stem(key, taken)}.{SUFFIXES[form]}"
-            for named, key in dict.fromkeys(map(_file_of, utterances))
-            if form in SUFFIXES
+            key: folder / f"{stem}.{SUFFIXES[form]}" for key, stem in self._stems.items() if form in SUFFIXES
         }
-        self._results = {"ctm": ["words.ctm", "phones.ctm"], "json": ["alignments.json"]}.get(form, [])
+        self._results, self._tiers = RESULTS.get(form, []), dict[tuple[object, ...], list[list[Span]]]()
         self._reports = [
             name for name in ("alignments.json", "guessed.txt", "fit.csv", "review.html") if name not in self._results
         ]
@@ -94,6 +97,23 @@ class AlignedFolder:
         return (
             path.with_suffix(f".new{path.suffix}") if self._writer.clash(path) in (Clash.CHANGED, Clash.INPUT) else path
         )
+
+    def _corrected_tiers(self, utterance: Utterance) -> list[list[Span]]:
+        paths = [self._folder / f"{self._stems[_file_of(utterance)]}.{SUFFIXES[form]}" for form in ("textgrid", "eaf")]
+        if changed := [path for path in paths if self._writer.clash(path) is Clash.CHANGED]:
+            try:
+                return annotations.read_back(max(changed, key=lambda path: path.stat().st_mtime), utterance)
+            except InputError as error:
+                logging.warning("nothing is learnt from %s", error)
+        return [[], []]
+
+    def corrected(self, utterance: Utterance) -> Correction | None:
+        """What a changed TextGrid or ELAN file has within an utterance, whatever form is now being written."""
+        if (key := (_file_of(utterance), utterance.tier)) not in self._tiers:
+            self._tiers[key] = self._corrected_tiers(utterance)
+        low, high = utterance.start, utterance.end or float("inf")
+        words, phones = ([x for x in tier if low <= (x.start + x.end) / 2 < high] for tier in self._tiers[key])
+        return Correction(tuple(words), linked(words, phones)) if words else None
 
     def _content(self, aligned: Aligned, path: pathlib.Path) -> str | bytes:
         if self._form == "eaf":
@@ -117,6 +137,7 @@ class AlignedFolder:
             "words.ctm": lambda: ctm(done, "words"),
             "phones.ctm": lambda: ctm(done, "phones"),
             "alignments.json": lambda: formats.format_json(done),
+            "phones.csv": lambda: phone_table(aligned),
             "guessed.txt": lambda: guessing.as_text(guessed),
             "fit.csv": lambda: tables.csv_table(by_fit(done)),
             "review.html": lambda: review.page(aligned, guessed),

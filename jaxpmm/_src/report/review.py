@@ -18,7 +18,7 @@ from jaxpmm._src.records.types import Lexicon, Utterance
 from jaxpmm._src.report.page import templates
 from jaxpmm._src.sound import audio
 
-_SHOWN, _CONTEXT_SECONDS, _LONGEST_SECONDS = 40, 0.6, 6.0
+_SHOWN, _CONTEXT_SECONDS, _LONGEST_SECONDS, _APART_SECONDS = 40, 0.6, 6.0, 2.0
 _RATE, _WINDOW, _COLUMNS, _RANGE_DB = 16_000, 128, 600, 60
 
 
@@ -34,7 +34,7 @@ def _doubts(transcript: Transcript) -> Iterator[_Doubt]:
     for own in transcript.mismatches:
         yield _Doubt(own.start - own.end - len(own.text.split()) - 1, own.start, own.end, own.kind, own.text)
     for word in transcript.words:
-        if word.confidence is not None:
+        if word.confidence is not None and word.confidence < 1:  # A corrected word has 1.
             yield _Doubt(word.confidence, word.start, word.end, "word", word.text)
 
 
@@ -83,15 +83,25 @@ def _card(doubt: _Doubt, utterance: Utterance, transcript: Transcript) -> dict[s
     }
 
 
+def rank(transcript: Transcript) -> float:
+    """The one order of doubt: those that failed, and then by their fit."""
+    return -1.0 if transcript.fit is None else transcript.fit
+
+
 def page(aligned: Aligned, guessed: Lexicon) -> str:
-    """One page that needs no other file, no script and no network."""
-    doubts = ((doubt, i) for i, (_, transcript) in enumerate(aligned) for doubt in _doubts(transcript))
-    cards: list[dict[str, Any]] = []
-    for doubt, i in heapq.nsmallest(5 * _SHOWN, doubts):
-        near = (
-            c for c in cards if c["transcript"] is aligned[i][1] and c["start"] <= doubt.start and doubt.end <= c["end"]
-        )
-        if len(cards) < _SHOWN and (doubt.kind != "word" or not any(near)):
-            cards.append(_card(doubt, *aligned[i]))
-    transcripts = [transcript for _, transcript in aligned]
+    """One page that needs no other file, no script and no network.
+
+    The worst utterances each show their worst place. Further mismatches, or a long recording's other words, fill it up.
+    """
+    ranked = sorted(aligned, key=lambda pair: rank(pair[1]))
+    chosen = []
+    for place, (_, own) in enumerate(ranked[:_SHOWN]):
+        shown: list[_Doubt] = []
+        for doubt in heapq.nsmallest(5 * _SHOWN, _doubts(own)):
+            if doubt.kind != "word" or not any(abs(doubt.start - x.start) < _APART_SECONDS for x in shown):
+                chosen.append((bool(shown) and doubt.kind == "word", doubt.kind == "word", len(shown), place, doubt))
+                shown.append(doubt)
+    in_order = sorted((place, doubt) for *_, place, doubt in heapq.nsmallest(_SHOWN, chosen))
+    cards = [_card(doubt, *ranked[place]) for place, doubt in in_order]
+    transcripts = [transcript for _, transcript in ranked]
     return templates().get_template("review.html").render(cards=cards, transcripts=transcripts, guessed=guessed)

@@ -71,4 +71,5 @@ def _width(text: str) -> int:
 def _inert(value: Any) -> Any:
     if value is None or isinstance(value, numbers.Real):
         return value
-    return f"'{value}" if str(value).lstrip().startswith(_FORMULA_STARTS) else value
+    text = str(value).strip()  # A sign that stands alone, as X-SAMPA's schwa does, is no formula.
+    return f"'{value}" if text.startswith(_FORMULA_STARTS) and len(text) > 1 else value

@@ -20,7 +20,7 @@ Transcripts = Iterable[timed.Transcript]
 
 TIERS: tuple[Literal["words", "phones"], ...] = ("words", "phones")
 _MAX_NAME_BYTES = 200
-_ONLY_IF_ANY = ("start_confidence", "end_confidence", "mismatches", "side")
+_ONLY_IF_ANY = ("start_confidence", "end_confidence", "word", "mismatches", "side")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 

@@ -242,7 +242,7 @@ def _require_fit(context: Context, system: System) -> None:
         for own in aligner.spread(context.corpus.sets["dev"], _JUDGED)
     ]
     with backend.using("host"):
-        evidence = aligner.Aligner(system, context.graphs.kept, context.features.conditioning, "").evidence(some)
+        evidence = aligner.Aligner(system, context.features.conditioning, "").evidence(some)
     aligner.require_fit(evidence)
 
 

@@ -1,4 +1,4 @@
-"""Training an aligner on the very recordings that it is to align."""
+"""Training an aligner from nothing, on the very recordings that it is to align."""
 
 import dataclasses
 import pathlib
@@ -13,17 +13,19 @@ from jaxpmm._src.annotations import turns
 from jaxpmm._src.corpora import checks
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.language import guessing, ngram
-from jaxpmm._src.language.lexicon import letter_lexicon, read_lexicon
+from jaxpmm._src.language.lexicon import read_lexicon
 from jaxpmm._src.recogniser import aligner
 from jaxpmm._src.recogniser.aligner import Aligner, Alignments
+from jaxpmm._src.recogniser.corrections import Corrections
 from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.recogniser import Recogniser
 from jaxpmm._src.records.problems import collecting
 from jaxpmm._src.records.types import Corpus, Lexicon, Utterance
 from jaxpmm._src.runtime import run
+from jaxpmm._src.runtime.from_english import own_lexicon
 from jaxpmm._src.runtime.plan import Plan, plan_of
 from jaxpmm._src.sound import audio
-from jaxpmm._src.texts import readings, spelling, tokens
+from jaxpmm._src.texts import tokens
 from jaxpmm._src.texts.spelling import Speller
 from jaxpmm._src.writer import Writer
 
@@ -34,6 +36,10 @@ _TIER_SHARE = 0.6  # For the same reason, a tier must have this share of the bes
 _HELD_OUT = 5  # One utterance in so many
 
 
+class TooLittle(InputError):
+    """There is too little speech to train on."""
+
+
 def _require_enough(train: Sequence[Utterance], lexicon: Lexicon) -> None:
     phones = sum(len(lexicon[word][0].phones) for own in train for word in own.words or () if word in lexicon)
     seconds = 0.0
@@ -41,10 +47,10 @@ def _require_enough(train: Sequence[Utterance], lexicon: Lexicon) -> None:
         seconds += _LEAST_SECONDS if own.kind == "features" else audio.read_header(own).seconds
     if seconds < _LEAST_SECONDS or phones < _LEAST_PHONES:
         amount = f"{seconds:.0f} s" if seconds < _LEAST_SECONDS else f"{phones} phones"
-        raise InputError(
+        raise TooLittle(
             f"there is too little speech to train an aligner on: {amount}. It takes at least {_LEAST_SECONDS} s and "
             f"{_LEAST_PHONES} phones, and four minutes for good boundaries. Align more recordings of the language "
-            "together with these, or give a trained model with --model"
+            "together with these, or give a trained model with --model, such as english"
         )
 
 
@@ -52,18 +58,11 @@ def _corpus(
     plan: Plan, utterances: Sequence[Utterance], lexicon: Lexicon, path: str | None, language: str
 ) -> tuple[Corpus, Lexicon]:
     """Also gives the guessed words. The grammar is a loop: an aligner needs none, and one would reveal the text."""
-    speller = Speller(lexicon)
+    speller = Speller(lexicon := lexicon or own_lexicon(utterances, language)[0])
     said = [
         tuple(t.word for t in tokens.tokenise(u.words or (), speller) if t.word and not t.aside) for u in utterances
     ]
-    if not lexicon:
-        lexicon = letter_lexicon(
-            spelling.fold(w) for own in said for w in own if w[0].isalpha() or not readings.is_figure(w)
-        )
-        speller = Speller(lexicon)
-        said = [tuple(speller.find(word) or word for word in own) for own in said]
-    words = [word for own in said for word in own]
-    if not words or not lexicon:
+    if not (words := [word for own in said for word in own]):
         raise InputError("the transcripts hold no words")
     train = [dataclasses.replace(utterance, words=own) for utterance, own in zip(utterances, said)]
     with collecting(None) as problems:
@@ -85,6 +84,7 @@ def train_and_align(
     language: str,
     conditioning: str | None,
     workdir: pathlib.Path,
+    corrected: Corrections,
 ) -> tuple[pathlib.Path, Alignments]:
     """Trains the last system of the config's schedule, or resumes, and aligns with it. Also gives its folder."""
     plan, lexicon = plan_of(config), read_lexicon(lexicon_path) if lexicon_path else {}
@@ -111,5 +111,5 @@ def train_and_align(
         logging.info("the fit is %.2f even after training on them all, so some transcripts are now held out", fit)
         rest = [piece for i, piece in enumerate(pieces) if i % _HELD_OUT]
         aligner.require_fit(on_trial(corpus, rest or pieces).evidence(pieces[::_HELD_OUT]))
-    aligned, more = trained(corpus, workdir).align(utterances)
-    return workdir / plan.schedule[-1], Alignments(aligned, guessed | more)
+    found = trained(corpus, workdir).align(utterances, corrected)
+    return workdir / plan.schedule[-1], found._replace(guessed=guessed | found.guessed)

@@ -1,0 +1,46 @@
+"""The English model that ships with the package, as the start of an aligner for any phones."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxpmm._src.graphs.dictionary import Dictionary
+from jaxpmm._src.hmm.tree import Tree
+from jaxpmm._src.language import phonetics
+from jaxpmm._src.recogniser import files
+from jaxpmm._src.recogniser.formats import FORMAT
+from jaxpmm._src.recogniser.system import System
+from jaxpmm._src.records.types import Lexicon
+
+_LENDERS, _TEMPERATURE, _LEAST_SHARE = 3, 0.25, 0.02
+
+
+def _shares(phones: tuple[str, ...]) -> np.ndarray:
+    """What each step of each phone takes from that step of each English one, [2 + P, PLACES, 2 + E].
+
+    Silence and garbage come first. A phone whose name tells nothing starts as garbage.
+    """
+    apart = phonetics.distances(phones)
+    known = np.isfinite(nearest := apart.min(-1, keepdims=True))
+    shares = np.exp((np.where(known, nearest, 0) - apart) / _TEMPERATURE)
+    shares *= (shares > _LEAST_SHARE) & (np.argsort(np.argsort(apart, kind="stable")) < _LENDERS)
+    shares = np.concatenate([np.zeros_like(nearest), ~known, shares], -1)
+    shares = np.concatenate([np.eye(2, shares.shape[-1])[:, None].repeat(phonetics.PLACES, 1), shares])
+    return shares / shares.sum(-1, keepdims=True)
+
+
+def seeded(lexicon: Lexicon, more_phones: Iterable[str] = ()) -> System:
+    """A system for a lexicon. Each state is a mixture of copies of the English states that are most like it."""
+    english: System = FORMAT.load(files.ENGLISH / files.MODEL_FILE)["model"]
+    dictionary, mixtures = Dictionary.of(lexicon, more_phones=more_phones), english.mixtures
+    steps = np.eye(phonetics.PLACES)
+    shares = np.einsum("pke,kl->pkel", _shares(dictionary.phones[2:]), steps).reshape(-1, mixtures.num_states)
+    states, lent = np.nonzero(shares[:, mixtures.states])
+    log_weights = mixtures.log_weights[lent] + np.log(shares[states, mixtures.states[lent]], dtype=np.float32)
+    tree = Tree.monophones(np.full(len(dictionary.phones), phonetics.PLACES))
+    return english.replace(dictionary=dictionary, tree=tree, loops=shares @ english.loops).with_mixtures(
+        gaussians=mixtures.gaussians.take(lent),
+        log_weights=log_weights,
+        states=states.astype(np.int32),
+        num_states=tree.num_states,
+    )
