@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+import scipy
 
 from jaxpmm._src import ragged
 from jaxpmm._src.aligning.best_path import Path
@@ -24,30 +25,26 @@ class Boundaries(NamedTuple):
 
 
 @numba.njit(cache=True, nogil=True)
+def _forward(places: np.ndarray, own: np.ndarray, before: np.ndarray) -> None:
+    """Fills `before` with the log of the sum over all choices for the earlier boundaries."""
+    width = places.shape[1]
+    for n in range(1, len(places)):
+        total, j = -np.inf, 0
+        for k in range(width):
+            while j < width and places[n - 1, j] < places[n, k]:
+                total, j = np.logaddexp(total, before[n - 1, j] + own[n - 1, j]), j + 1
+            before[n, k] = total
+
+
 def posteriors(places: np.ndarray, leaving: np.ndarray, entering: np.ndarray) -> np.ndarray:
     """Forward-backward over the boundaries of a chain, each of which may fall at any of its `places` [N + 1, K].
 
     Places must rise along the chain. A choice scores the sum of its `leaving` and `entering` values, [N + 1, K].
     """
-    own, width = leaving + entering, places.shape[1]
-    forward, backward = own.copy(), np.zeros_like(own)
-    for n in range(1, len(places)):
-        total, j = -np.inf, 0
-        for k in range(width):
-            while j < width and places[n - 1, j] < places[n, k]:
-                total, j = np.logaddexp(total, forward[n - 1, j]), j + 1
-            forward[n, k] += total
-    for n in range(len(places) - 2, -1, -1):
-        total, j = -np.inf, width - 1
-        for k in range(width - 1, -1, -1):
-            while j >= 0 and places[n + 1, j] > places[n, k]:
-                total, j = np.logaddexp(total, backward[n + 1, j] + own[n + 1, j]), j - 1
-            backward[n, k] = total
-    found = forward + backward
-    for row in found:
-        row[:] = np.exp(row - row.max())
-        row /= row.sum()
-    return found
+    own, (before, after) = leaving + entering, np.zeros((2, *places.shape))
+    _forward(places, own, before)
+    _forward(-np.flip(places), np.flip(own).copy(), after)
+    return scipy.special.softmax(before + own + np.flip(after), 1)
 
 
 def change(statics: np.ndarray, rate: float) -> np.ndarray:

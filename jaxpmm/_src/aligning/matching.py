@@ -21,6 +21,7 @@ _HELD_SHARE, _HELD_SECONDS = 0.3, 1.5
 # In nats, at 100 frames a second: to open the filler; the same where the transcript has a remark; and to jump.
 _OPENING, _REMARK, _JUMP = 90.0, 30.0, 60.0
 _WINDOW_SECONDS, _REACHES, _SURE = 60, (500, 4000), 4  # Words in a window, at first and when lost; words in a sure run.
+_Tokens = tuple[np.ndarray, np.ndarray]  # Totals, and the times at which their paths came in
 
 
 class Chain(NamedTuple):
@@ -69,24 +70,19 @@ class Match(NamedTuple):
 
 
 @numba.njit(cache=True, nogil=True)
-def _trellis(chain: Chain, scores: np.ndarray, quiet: np.ndarray, weight: float) -> tuple[np.ndarray, ...]:
-    """For each time and boundary [T + 1, W + 1]: the best total, and the time and the boundary that it came from.
-
-    Scores are relative to the filler's, which is their last column. The filler's source is a boundary of -1.
-    """
-    size = len(chain.first)
-    totals = np.full((len(scores) + 1, size), -np.inf, np.float32)
-    times, sources = np.zeros(totals.shape, np.int32), np.zeros(totals.shape, np.int16)
-    inside, entered = np.full(len(chain.states), -np.inf, np.float32), np.zeros(len(chain.states), np.int32)
-    filling, opened = np.full(size, -np.inf, np.float32), np.zeros(size, np.int32)
-    totals[0, 0], openings = 0, weight * np.where(chain.remark, _REMARK, _OPENING)
+def _fill(
+    chain: Chain, scores: np.ndarray, quiet: np.ndarray, weight: float, sources: np.ndarray, *tokens: _Tokens
+) -> None:
+    """Fills the trellis. The `tokens` are at its boundaries, in the words' states, and in each boundary's filler."""
+    (totals, times), (inside, entered), (filling, opened) = tokens
+    size, totals[0, 0] = len(chain.first), 0
     for t in range(len(totals)):
         now, leader = totals[t], 0
         for w in range(size):
             if t:
                 before, row = totals[t - 1], scores[t - 1]
                 now[w], times[t, w], sources[t, w] = before[w] + quiet[t - 1], t - 1, w
-                start = before[w] - openings[w]
+                start = before[w] - weight * (_REMARK if chain.remark[w] else _OPENING)
                 if start > filling[w]:
                     filling[w], opened[w] = start, t - 1
                 if filling[w] > now[w]:
@@ -104,7 +100,17 @@ def _trellis(chain: Chain, scores: np.ndarray, quiet: np.ndarray, weight: float)
                 if 0 <= source < w and now[source] - cost > now[w]:
                     now[w], times[t, w], sources[t, w] = now[source] - cost, t, source
             leader = w if now[w] > now[leader] else leader
-    return totals, times, sources
+
+
+def _trellis(chain: Chain, scores: np.ndarray, quiet: np.ndarray, weight: float) -> tuple[np.ndarray, ...]:
+    """For each time and boundary [T + 1, W + 1]: the best total, and the time and the boundary that it came from.
+
+    Scores are relative to the filler's, which is their last column. The filler's source is a boundary of -1.
+    """
+    shapes = (len(scores) + 1, len(chain.first)), len(chain.states), len(chain.first)
+    tokens = [(np.full(shape, -np.inf, np.float32), np.zeros(shape, np.int32)) for shape in shapes]
+    _fill(chain, scores, quiet, weight, sources := np.zeros(shapes[0], np.int16), *tokens)
+    return *tokens[0], sources
 
 
 def _relative(
