@@ -82,7 +82,10 @@ def report(title: str, tier: str, speakers: list[tuple[Timed, dict[str, dict]]])
     share = 50 * len(errors) / sum(len(spans) for right, _ in speakers for spans in right.values())
     print(f"{title}, {tier}: {within}% within 20 ms; mean {mean} ms; {share:.1f}% matched")
     bins = [own for low in range(5) if (own := np.minimum(5 * sure, 4.5) // 1 == low).any()]
-    print("  confidence:", "; ".join(f"{sure[x].mean():.2f} is {np.mean(errors[x] <= 20.05):.2f} of {x.sum()}" for x in bins))
+    print(
+        "  confidence:",
+        "; ".join(f"{sure[x].mean():.2f} is {np.mean(errors[x] <= 20.05):.2f} of {x.sum()}" for x in bins),
+    )
 
 
 def whole(language: str) -> None:

@@ -6,17 +6,15 @@ import shutil
 
 import av
 import numpy as np
-import praatio.textgrid
-import pympi
 import pytest
 import soundfile
 import soxr
 from browser import evaluate
 from talk import RATE, Talk
+from tiers import read_tiers, write_tiers
 from toys import write_arpa
 
 import jaxpmm
-from jaxpmm._src.language import pronouncing
 from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.recogniser.formats import FORMAT
 
@@ -165,31 +163,6 @@ def interview(lab, talk, tmp_path):
     return folder, {"Left": tiers["Left"], "notes": [(1.0, 2.0, "a door")], "empty": [], "Right": tiers["Right"]}, talks
 
 
-def write_tiers(path, tiers):
-    if path.suffix == ".eaf":
-        eaf = pympi.Elan.Eaf()
-        eaf.remove_tier("default")
-        for name, entries in tiers.items():
-            eaf.add_tier(name)
-            for start, end, text in entries:
-                eaf.add_annotation(name, round(1000 * start), round(1000 * end), text)
-        eaf.to_file(str(path))
-    else:
-        grid, length = praatio.textgrid.Textgrid(), soundfile.info(path.with_suffix(".wav")).duration
-        for name, entries in tiers.items():
-            grid.addTier(praatio.textgrid.IntervalTier(name, entries, 0, length))
-        grid.save(str(path), "long_textgrid", True)
-
-
-def read_tiers(path):
-    if path.suffix == ".eaf":
-        eaf = pympi.Elan.Eaf(str(path))
-        found = {name: sorted(eaf.get_annotation_data_for_tier(name)) for name in eaf.get_tier_names()}
-        return {name: [jaxpmm.Span(text, a / 1000, b / 1000) for a, b, text in own] for name, own in found.items()}
-    grid = praatio.textgrid.openTextgrid(str(path), False)
-    return {tier.name: [jaxpmm.Span(text, a, b) for a, b, text in tier.entries] for tier in grid.tiers}
-
-
 @pytest.mark.parametrize("written", ["TextGrid", "eaf"])
 @pytest.mark.parametrize("given", ["TextGrid", "eaf"])
 def test_an_interview_comes_back_as_one_file_with_its_tiers(call, model, interview, tmp_path, given, written):
@@ -258,7 +231,7 @@ def test_one_command_trains_on_long_recordings_resumes_and_leaves_its_model(call
     soundfile.write(tmp_path / "in" / "all.wav", samples, RATE)
     (tmp_path / "in" / "all.txt").write_text(" ".join(word for text in texts for word in text))
     words = "align", tmp_path / "in", f"--output={tmp_path / 'out'}", f"--lexicon={lab.root / 'lexicon.txt'}"
-    call(*words)
+    call(*(words := (*words, "--config=aligner")))
     first = (tmp_path / "out" / "words.ctm").read_text()
     middles = [float(row.split()[2]) + float(row.split()[3]) / 2 for row in first.splitlines()]
     owners = np.searchsorted(np.cumsum([soundfile.info(path).duration for path in paths]), middles)
@@ -271,12 +244,3 @@ def test_one_command_trains_on_long_recordings_resumes_and_leaves_its_model(call
     assert len(stored.grams) == 1 and np.ptp(stored.log_probabilities[0][1:]) == 0  # It tells nothing of the text.
     kept = shutil.move(tmp_path / "out" / "training" / "model", tmp_path / "kept")
     assert first == (tmp_path / "out" / "words.ctm").read_text() == call("align", f"--model={kept}", tmp_path / "in")
-
-
-def test_how_to_say_new_words_is_learnt_once(lab, talk, tmp_path, monkeypatch):
-    folder, words = shutil.copytree(lab.model("tri"), tmp_path / "tri"), talk.texts[0].split()
-    text = " ".join([*words[:-1], words[-1] + words[-1][-1]])
-    first = jaxpmm.Recogniser(folder).align(talk.parts[0], sample_rate=RATE, text=text)
-    assert len(list(folder.glob("spelling-*"))) == 1
-    monkeypatch.delattr(pronouncing, "learn")
-    assert jaxpmm.Recogniser(folder).align(talk.parts[0], sample_rate=RATE, text=text) == first

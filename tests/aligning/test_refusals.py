@@ -31,5 +31,5 @@ def test_a_run_stops_at_its_first_system_if_the_transcripts_are_shifted(lab, tmp
 
 
 def test_too_little_speech_is_refused_before_any_training(call, lab, tmp_path):
-    errors = call("align", lab.speaker, f"--output={tmp_path}", status=1)
+    errors = call("align", lab.speaker, "--config=aligner", f"--output={tmp_path}", status=1)
     assert "too little speech" in errors and "--model" in errors and not list(tmp_path.glob("training/cache/*"))

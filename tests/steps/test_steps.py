@@ -143,7 +143,9 @@ def test_each_update_raises_its_criterion(after, parent, options):
 
 
 def test_varying_weights_raise_the_likelihood_and_then_the_criterion(after):
-    outcome = after("hlda", step("weights", select_on_dev=False), step("discriminative", iterations=1, select_on_dev=False))
+    outcome = after(
+        "hlda", step("weights", select_on_dev=False), step("discriminative", iterations=1, select_on_dev=False)
+    )
     assert outcome.rises("log_likelihood") and outcome.rises() and outcome.model.part(VaryingWeights).log_ratios.any()
 
 

@@ -11,8 +11,9 @@ from jaxpmm._src import ragged
 from jaxpmm._src.aligning.best_path import Path
 from jaxpmm._src.hmm.tree import Tree
 
-_ALLOWED = 2.0  # Times the speaker's usual deficit
-_SQUEEZING = 0.03  # Seconds of that deficit, for each squared log of the factor by which a phone is too short
+_MOST_NATS = 10.0  # A frame's deficit counts for no more, since a right word too may have a few very odd frames.
+_ALLOWED = 1.8  # Times the speaker's usual deficit
+_SQUEEZING = 0.025  # Seconds of that deficit, for each squared log of the factor by which a phone is too short
 SUSPECT = 0.4  # About one right sentence in twenty-five has a stretch of this many.
 
 
@@ -37,7 +38,7 @@ class Phones(NamedTuple):
         deficits = scores.max(1) - scores[np.arange(len(scores)), np.repeat(path.states, path.durations)]
         frames, usual = (np.add.reduceat(x, first) for x in (path.durations, 1 / (1 - loops[path.states])))
         spoken = ~tree.silence[path.states[first]]
-        deficits = np.add.reduceat(deficits, ragged.offsets_of(frames)[:-1])
+        deficits = np.add.reduceat(deficits.clip(max=_MOST_NATS), ragged.offsets_of(frames)[:-1])
         return cls(deficits, frames / rate, spoken * np.log(usual / frames).clip(0), spoken)
 
 
@@ -47,15 +48,19 @@ def usual_deficit(pieces: list[Phones]) -> float:
     return max(float(deficit / seconds), 1.0)
 
 
+def excesses(phones: Phones, usual: float) -> np.ndarray:
+    """How far each exceeds what is allowed, in seconds of `usual` deficit."""
+    return phones.deficits / usual - _ALLOWED * phones.seconds + _SQUEEZING * phones.squeezes**2
+
+
 def worst(phones: Phones, usual: float) -> tuple[float, int, int]:
-    """The stretch that most exceeds what is allowed: by how many seconds of `usual` deficit, its first and its end."""
-    excess = phones.deficits / usual - _ALLOWED * phones.seconds + _SQUEEZING * phones.squeezes**2
-    totals = np.append(0, np.cumsum(excess))
+    """The stretch whose excesses have the greatest sum: that sum, its first phone and its end."""
+    totals = np.append(0, np.cumsum(excesses(phones, usual)))
     end = int((totals - np.minimum.accumulate(totals)).argmax())
     first = int(totals[: end + 1].argmin())
     return float(totals[end] - totals[first]), first, end
 
 
 def trust(excess: float) -> float:
-    """From 1 where nothing is amiss, through a half at SUSPECT, to 0."""
-    return 1 / (1 + (excess / SUSPECT) ** 4)
+    """From 1 where nothing is amiss, through 0.8 at SUSPECT, to 0. Steeper, it would hide the boundaries' confidence."""
+    return 1 / (1 + (excess / SUSPECT / 2) ** 2)
