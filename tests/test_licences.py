@@ -27,7 +27,7 @@ FREE_LIBRARIES = re.compile(
     r"|jax_common"  # Apache
     r"|msvcp"  # Microsoft's redistributable runtime
 )
-LIBRARY = re.compile(r"lib(.+)\.(?:so[.\d]*|dylib)|(?:lib)?(.+)\.dll")
+LIBRARY = re.compile(r"lib([^.].*)\.(?:so[.\d]*|dylib)|(?:lib)?(.+)\.dll")
 EXCEPTION = "av"  # It stays because phones record .m4a.
 
 

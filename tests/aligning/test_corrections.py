@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import itertools
 import json
 import shutil
 
@@ -36,7 +37,7 @@ def starts(transcripts):
 
 @pytest.mark.parametrize("suffix", ["TextGrid", "eaf"])
 def test_corrections_stay_exactly_and_the_rest_follow_them(aligning, tmp_path, suffix):
-    before, paths = aligning(suffix.lower()), sorted((tmp_path / "out/Åsa").iterdir())[:-2]
+    before, paths = aligning(suffix.lower()), sorted((tmp_path / "out/Åsa").glob("[!.]*"))[:-2]
     right = [correct(x, lambda _, s: dataclasses.replace(s, start=s.start + 0.02, end=s.end + 0.02)) for x in paths]
     stored, after = [path.read_bytes() for path in paths], aligning(suffix.lower())
     assert stored == [path.read_bytes() for path in paths]
@@ -46,7 +47,7 @@ def test_corrections_stay_exactly_and_the_rest_follow_them(aligning, tmp_path, s
 
 def test_a_corrected_word_and_its_pronunciation_reach_other_files(aligning, tmp_path):
     first, source = aligning("textgrid")[0], min((tmp_path / "in/Åsa").glob("*.wav"))
-    word, grid = first["words"][0], min((tmp_path / "out/Åsa").iterdir())
+    word, grid = first["words"][0], min((tmp_path / "out/Åsa").glob("[!.]*"))
     correct(
         grid, lambda tier, x: dataclasses.replace(x, text="qqq") if x.text == word["text"] and tier == "words" else x
     )
@@ -59,7 +60,7 @@ def test_a_corrected_word_and_its_pronunciation_reach_other_files(aligning, tmp_
 
 
 def test_a_file_whose_tier_was_renamed_is_kept_and_teaches_nothing(aligning, tmp_path):
-    before, grid = aligning("textgrid"), min((tmp_path / "out/Åsa").iterdir())
+    before, grid = aligning("textgrid"), min((tmp_path / "out/Åsa").glob("[!.]*"))
     grid.write_text(changed := grid.read_text().replace('"phones"', '"mine"'))
     assert aligning("textgrid") == before and grid.read_text() == changed
 
@@ -76,7 +77,7 @@ def test_the_table_has_a_row_for_each_phone(aligning, tmp_path):
         assert [float(row[x]) for x in ("start", "end", "confidence")] == [
             phone[x] for x in ("start", "end", "confidence")
         ]
-    for row, following in zip(rows, rows[1:]):
+    for row, following in itertools.pairwise(rows):
         touching = row["end"] == following["start"] and row["file"] == following["file"]
         assert (row["next"], following["previous"]) == (
             (following["phone"], row["phone"]) if touching else ("sil", "sil")

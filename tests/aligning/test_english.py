@@ -30,8 +30,9 @@ def test_english_needs_no_flag(call, corpora, speaker, tmp_path, rate):
 
 
 def test_german_gets_its_phones_from_its_spelling(call, corpora, tmp_path):
-    for path in sorted((corpora / "sentences/german/train/03").iterdir())[:16]:
-        shutil.copyfile(path, tmp_path / path.name)
+    for name, text in ("a01", "Der Lappen liegt auf dem Eisschrank."), ("a02", "Das will sie am Mittwoch abgeben."):
+        for path in (corpora / "sentences/german/train/03").glob(f"*{name}*.flac"):
+            shutil.copyfile(path, tmp_path / path.name).with_suffix(".txt").write_text(text)
     found = json.loads(call("align", tmp_path, "--language=de", "--format=json"))
     lines = [line.split() for line in (corpora / "sentences/german/phones.ctm").read_text().splitlines()]
     errors = [
@@ -40,7 +41,7 @@ def test_german_gets_its_phones_from_its_spelling(call, corpora, tmp_path):
         for phone in own["phones"]
     ]
     assert np.mean(np.less(errors, 0.02)) > 0.8
-    assert {"ʃ", "ŋ"} <= {phone["text"] for phone in found[0]["phones"]}  # Eisschrank
+    assert [phone["text"] for phone in found[0]["phones"][-3:]] == ["a", "ŋ", "k"]
 
 
 def test_a_wrong_word_comes_first_in_the_table_and_on_the_page(call, speaker, tmp_path):

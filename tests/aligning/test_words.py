@@ -24,7 +24,9 @@ def test_rules_of_context_are_learnt_from_a_synthetic_lexicon():
         return tuple(word.upper())
 
     words = ["".join(parts) for parts in itertools.product(["c", "sh", "x", "t", "s"], "aio", repeat=2)]
-    pronouncer = Pronouncer(learn(lexicon_of({word: said(word) for i, word in enumerate(words) if i % 11})))
+    pronouncer = Pronouncer(
+        learn(lexicon_of({word: said(word) for i, word in enumerate(words) if i % 11}), words[::11])
+    )
     assert [pronouncer(word) for word in words[::11]] == [said(word) for word in words[::11]]
     assert pronouncer("táto") == said("tato") and pronouncer("水") == ()
 
@@ -32,7 +34,7 @@ def test_rules_of_context_are_learnt_from_a_synthetic_lexicon():
 def test_a_words_own_tables_guess_as_the_whole_model_does(monkeypatch):
     rng = np.random.default_rng(0)
     words = ["".join(rng.choice(list("abcdefghàá"), 5)) for _ in range(220)]  # à and b share a bit.
-    lm = learn(lexicon_of({word: rng.choice(list("PTK"), 4).tolist() for word in words[20:]}))
+    lm = learn(lexicon_of({word: rng.choice(list("PTK"), 4).tolist() for word in words[20:]}), words[:20])
     guesses, tables = list(map(Pronouncer(lm), words[:20])), ngram.to_tables(lm)
     monkeypatch.setattr(Pronouncer, "_tables", lambda *_: tables)
     assert guesses == list(map(Pronouncer(lm), words[:20])) and len(set(guesses)) > 5

@@ -136,7 +136,8 @@ def test_systems_of_one_tree_rescore_its_lattices_and_others_search(lab, tmp_pat
     assert not any("rescored" in searched[name]["sets"]["dev"] for name in names)
     for name in names:
         own, full = (results[name]["sets"]["dev"] for results in (rescored, searched))
-        assert own["errors"] == pytest.approx(full["errors"], abs=0 if name in ("tri", "hlda") else 3)
+        # A lattice lacks some paths that another model's search finds, so a few of the errors differ.
+        assert own["errors"] == pytest.approx(full["errors"], rel=0 if name in ("tri", "hlda") else 0.06)
         assert own["log_likelihood"] == pytest.approx(full["log_likelihood"], abs=0.05)
     assert rescored["spam"]["sets"]["dev"]["density"] == searched["hlda"]["sets"]["dev"]["density"]
 

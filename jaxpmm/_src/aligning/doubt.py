@@ -21,7 +21,7 @@ class Phones(NamedTuple):
     """For each phone or pause of a path.
 
     Attributes:
-      deficits: How far it falls short of the best states, in nats.
+      deficits: How far it falls short of the best states, in nats for each frame, times its seconds.
       seconds: Its length.
       squeezes: The log of the factor by which that is too short, or 0.
       spoken: Whether it is no pause.
@@ -39,11 +39,11 @@ class Phones(NamedTuple):
         frames, usual = (np.add.reduceat(x, first) for x in (path.durations, 1 / (1 - loops[path.states])))
         spoken = ~tree.silence[path.states[first]]
         deficits = np.add.reduceat(deficits.clip(max=_MOST_NATS), ragged.offsets_of(frames)[:-1])
-        return cls(deficits, frames / rate, spoken * np.log(usual / frames).clip(0), spoken)
+        return cls(deficits / rate, frames / rate, spoken * np.log(usual / frames).clip(0), spoken)
 
 
 def usual_deficit(pieces: list[Phones]) -> float:
-    """Of a second of one speaker's speech."""
+    """Of a frame of one speaker's speech. It has a floor, or a model that fits closely would doubt every ripple."""
     deficit, seconds = sum(np.array([own.deficits, own.seconds]) @ own.spoken for own in pieces)  # type: ignore[misc]
     return max(float(deficit / seconds), 1.0)
 
@@ -62,5 +62,5 @@ def worst(phones: Phones, usual: float) -> tuple[float, int, int]:
 
 
 def trust(excess: float) -> float:
-    """From 1 where nothing is amiss, through 0.8 at SUSPECT, to 0. Steeper, it would hide the boundaries' confidence."""
+    """From 1 where nothing is amiss, through 0.8 at SUSPECT, to 0. Steeper, it would hide all else in a fit."""
     return 1 / (1 + (excess / SUSPECT / 2) ** 2)

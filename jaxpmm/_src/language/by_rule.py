@@ -32,7 +32,7 @@ def of_numbers(language: str) -> str:
     """The code under which a language's numbers are read, or "" if they cannot be."""
     if not language or language in readings.LANGUAGES:
         return language
-    return code if (code := _parsed(language).language) in readings.LANGUAGES else ""
+    return code if (code := _parsed(language).language or "") in readings.LANGUAGES else ""
 
 
 def lexicon(words: Iterable[str], language: str) -> Lexicon:

@@ -4,6 +4,7 @@ import collections
 import functools
 import importlib.metadata
 import itertools
+import pathlib
 import re
 from collections.abc import Iterable, Iterator
 
@@ -19,8 +20,8 @@ _COMMON = "the of and that it you was for with this have are but not they she wh
 @functools.cache
 def _lines() -> dict[str, str]:
     """The phones of each entry, by its word: `read`, `read(2)` and so on."""
-    path = importlib.metadata.distribution("pocketsphinx").locate_file(_FILE)
-    return dict(line.split(" ", 1) for line in path.read_text(encoding="utf-8").splitlines())
+    path = pathlib.Path(str(importlib.metadata.distribution("pocketsphinx").locate_file(_FILE)))
+    return dict(line.partition(" ")[::2] for line in path.read_text(encoding="utf-8").splitlines())
 
 
 class _Entries(LexiconView):
@@ -55,7 +56,7 @@ def _shares(texts: Iterable[str]) -> tuple[float, float]:
 def is_english(texts: Iterable[str]) -> bool:
     """CMUdict has much of Italian or Spanish too. So it must have nearly all of a text that lacks the common words."""
     known, common = _shares(texts)
-    return known >= (0.6 if common >= 0.08 else 0.96)
+    return known >= (0.4 if common >= 0.25 else 0.6 if common >= 0.08 else 0.96)
 
 
 def beneath(lexicon: LexiconView, phones: Iterable[str], language: str) -> LexiconView:

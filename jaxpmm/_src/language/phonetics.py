@@ -38,6 +38,10 @@ def _as_arpabet(phones: Sequence[str]) -> list[str] | None:
     return bare if fits else None
 
 
+def _as_ipa(phones: Sequence[str]) -> Sequence[str]:
+    return [_table().xsampa.convert(phone) for phone in phones] if "".join(phones).isascii() else phones
+
+
 def _features(ipa: str) -> np.ndarray:
     """Weighted articulatory features [PLACES, F]. They are NaN for what names no sound, such as a tone."""
     table, weights = _table(), np.array(_table().weights)
@@ -52,19 +56,27 @@ def distances(phones: Sequence[str]) -> np.ndarray:
     """How unlike each place of each phone is to that of each of ENGLISH, [P, PLACES, E]; inf where it is not known."""
     if arpabet := _as_arpabet(phones):
         return np.where(np.equal.outer(arpabet, ENGLISH), 0.0, np.inf)[:, None].repeat(PLACES, 1)
-    if sum(phone.isascii() for phone in phones) == len(phones):
-        phones = [_table().xsampa.convert(phone) for phone in phones]
-    own, english = (np.array([_features(x) for x in names]) for names in (phones, [_IPA[x] for x in ENGLISH]))
+    own, english = (
+        np.array([_features(x) for x in names]) for names in (_as_ipa(phones), map(_IPA.__getitem__, ENGLISH))
+    )
     apart = np.abs(own[:, :, None] - english.swapaxes(0, 1)).sum(-1)
     return np.nan_to_num(apart + apart.mean(1, keepdims=True), nan=np.inf)
 
 
-def likest(phones: Sequence[str]) -> dict[str, str]:
-    """The phone of ENGLISH that is most like each, or "" if none is."""
-    apart = distances(phones).sum(1) if phones else ()
-    return {phone: ENGLISH[own.argmin()] if own.min() < np.inf else "" for phone, own in zip(phones, apart)}
+def _kind(ipa: str) -> str:
+    first, _, last = (dict(zip(_table().names, row > 0)) for row in _features(ipa))
+    tests = {
+        "other": not any(first.values()),
+        "nasal": first["nas"] and first["cons"],
+        "vowel": first["syl"] or last["syl"],
+        "affricate": not first["cont"] and (first["delrel"] or (last["cont"] and not last["son"])),
+        "stop": not first["cont"],
+        "fricative": not first["son"] or ipa.startswith(("h", "ɦ")),
+    }
+    return next((kind for kind, holds in tests.items() if holds), "approximant")
 
 
 def kinds(phones: Sequence[str]) -> dict[str, str]:
     """Whether each is a vowel, a stop, an affricate, a fricative, a nasal, an approximant or "other"."""
-    return {phone: _KINDS.get(english, "other") for phone, english in likest(phones).items()}
+    arpabet = _as_arpabet(phones)
+    return dict(zip(phones, [_KINDS.get(x, "other") for x in arpabet] if arpabet else map(_kind, _as_ipa(phones))))

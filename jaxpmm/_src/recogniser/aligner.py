@@ -161,8 +161,8 @@ class Aligner:
         if (fixed or self._foreign) and learning.is_plain(system):
             system = self._taught(system, utterances, fixed)
         aligned, evidence, words = list[tuple[Utterance, Transcript]](), Evidence(), list[str]()
-        found = self._heard(system, utterances, spread(utterances, _JUDGED))
-        for batch, texts, matches, part in progress.bar(found, "aligning batches"):
+        heard = self._heard(system, utterances, spread(utterances, _JUDGED))
+        for batch, texts, matches, part in progress.bar(heard, "aligning batches"):
             aligned += zip(batch.utterances, timing.timed(system, batch, texts, matches))
             evidence = Evidence.total([evidence, part])
             words += [token.word for text in texts for token in text if token.word not in given]

@@ -152,13 +152,11 @@ def timed(
         if done.problem is None and not parts[i] and any(not token.aside for token in spoken[i]):
             cause = "could not be aligned: none of its words was heard, or the audio is too short for them"
             done = clocks[i].empty(f"{batch.utterances[i].source}: {cause}")
-        found = sorted(
-            [*rest, *(x for words, _, doubts, _ in parts[i] for x in (*words, *doubts))], key=lambda x: x.start
-        )
-        words, mismatches = (
-            tuple(x for x in found if isinstance(x, Span)),
-            tuple(x for x in found if isinstance(x, Mismatch)),
-        )
+        for spans, _, doubts, _ in parts[i]:
+            rest += [*spans, *doubts]
+        rest.sort(key=lambda x: x.start)
+        words = tuple(x for x in rest if isinstance(x, Span))
+        mismatches = tuple(x for x in rest if isinstance(x, Mismatch))
         phones = linked(words, [phone for _, own, *_ in parts[i] for phone in own])
         fit = None if done.problem else _fit(phones, min((own[-1] for own in parts[i]), default=1), mismatches)
         return dataclasses.replace(done, words=words, phones=phones, fit=fit, mismatches=mismatches)

@@ -32,7 +32,8 @@ class _Doubt(NamedTuple):
 
 def _doubts(transcript: Transcript) -> Iterator[_Doubt]:
     for own in transcript.mismatches:
-        yield _Doubt(own.start - own.end - len(own.text.split()) - 1, own.start, own.end, own.kind, own.text)
+        size = 0.5 if own.kind == "doubtful" else 1 + own.end - own.start + len(own.text.split())
+        yield _Doubt(-size, own.start, own.end, own.kind, own.text)
     for word in transcript.words:
         if word.confidence is not None and word.confidence < 1:  # A corrected word has 1.
             yield _Doubt(word.confidence, word.start, word.end, "word", word.text)

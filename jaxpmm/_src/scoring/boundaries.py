@@ -15,11 +15,11 @@ _ROUNDING_MS = 0.05
 
 def matched(reference: Sequence[Span], other: Sequence[Span], words: bool = False) -> Iterator[tuple[Span, int]]:
     """Each span of the reference that the other has too, and its place there. A person marks what was really said."""
-    labels = (
+    right, guess = (
         [spelling.fold(spelling.strip_punctuation(x.text)) if words else x.text for x in own]
         for own in (reference, other)
     )
-    for i, j, size in difflib.SequenceMatcher(None, *labels, autojunk=False).get_matching_blocks():
+    for i, j, size in difflib.SequenceMatcher(None, right, guess, autojunk=False).get_matching_blocks():
         yield from zip(reference[i : i + size], range(j, j + size))
 
 
