@@ -63,7 +63,7 @@ def test_the_worst_stretch_against_enumeration():
 
 def transcript(names, times):
     phones = tuple(Span(name, round(a, 4), round(b, 4)) for name, a, b in zip(names, times, times[1:]))
-    return Transcript("u", "s", (Span("w", phones[0].start, phones[-1].end),), 0.0, times[-1] + 0.1, phones=phones)
+    return Transcript("u", "s", (Span("w", phones[0].start, phones[-1].end),), phones, 0.0, times[-1] + 0.1)
 
 
 def test_offsets_learn_each_kind_of_boundary_and_never_cross():

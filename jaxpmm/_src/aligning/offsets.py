@@ -12,7 +12,7 @@ from jaxpmm._src.records.timed import Span, Transcript
 from jaxpmm._src.scoring.boundaries import matched
 
 _PRIOR = 10.0  # The boundaries of a kind that must agree before they count for half.
-_USUAL = 0.005  # Seconds. A move beyond this counts by its size, and not by its square.
+_USUAL = 0.01  # Seconds. A move beyond this counts by its size, and not by its square.
 _LEAST = 0.005  # Seconds that are left to a phone or a pause.
 Sides = tuple[str, str]  # The phones before and after a boundary; "" is a pause.
 
