@@ -1,6 +1,6 @@
 """The English model that ships with the package, and from which `align` starts in every language.
 
-    jaxpmm run --config=english --config.corpus.root=14H --workdir=work/english
+    jaxpmm run --config=english --config.corpus.root=4H --workdir=work/english
     python -m experiments.ship_english work/english/english
 
 It is trained on LibriSpeech alone. docs/aligning.md has the figures.
