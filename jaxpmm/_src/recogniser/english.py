@@ -12,7 +12,7 @@ from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.records.types import Lexicon
 
-_LENDERS, _TEMPERATURE, _LEAST_SHARE = 3, 0.25, 0.02
+_LENDERS, _TEMPERATURE, _LEAST_SHARE, _MOST_COMPONENTS = 3, 0.25, 0.02, 24
 
 
 def _shares(phones: tuple[str, ...]) -> np.ndarray:
@@ -35,8 +35,10 @@ def seeded(lexicon: Lexicon, more_phones: Iterable[str] = ()) -> System:
     dictionary, mixtures = Dictionary.of(lexicon, more_phones=more_phones), english.mixtures
     steps = np.eye(phonetics.PLACES)
     shares = np.einsum("pke,kl->pkel", _shares(dictionary.phones[2:]), steps).reshape(-1, mixtures.num_states)
-    states, lent = np.nonzero(shares[:, mixtures.states])
-    log_weights = mixtures.log_weights[lent] + np.log(shares[states, mixtures.states[lent]], dtype=np.float32)
+    weights = shares[:, mixtures.states] * np.exp(mixtures.log_weights)
+    weights *= weights >= np.sort(weights)[:, -_MOST_COMPONENTS, None]
+    states, lent = np.nonzero(weights)
+    log_weights = np.log(weights[states, lent] / weights.sum(1)[states], dtype=np.float32)
     tree = Tree.monophones(np.full(len(dictionary.phones), phonetics.PLACES))
     return english.replace(dictionary=dictionary, tree=tree, loops=shares @ english.loops).with_mixtures(
         gaussians=mixtures.gaussians.take(lent),
