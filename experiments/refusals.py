@@ -1,9 +1,8 @@
-"""The figures behind `align`'s refusals: how well right and wrong transcripts fit, and what little speech gives.
+"""The figures behind `align`'s refusals: how well right and wrong transcripts fit.
 
-    python -m experiments.refusals --corpus=DIR --workdir=DIR [--lexicon=FILE|--model=DIR] [--seconds=20,60]
+    python -m experiments.refusals --corpus=DIR --workdir=DIR [--lexicon=FILE|--model=DIR]
 
-Each transcript is tried with its own recording, and then with the one before. With `--seconds`, so much of the start of
-the corpus is aligned, however little that is; score the `phones.ctm` in the work folder as the corpus says.
+Each transcript is tried with its own recording, and then with the one before.
 """
 
 import logging
@@ -16,15 +15,12 @@ from absl import app, flags
 from jaxpmm._src.cli.main import main as command
 from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.records.types import Utterance
-from jaxpmm._src.runtime import self_training
-from jaxpmm._src.sound import audio
 
 _CORPUS = flags.DEFINE_string("corpus", None, "Recordings with their transcripts.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "A new folder.", required=True)
-_LEXICON = flags.DEFINE_string("lexicon", "", "Without one, letters are the phones.")
-_MODEL = flags.DEFINE_string("model", "", "Without one, each way trains its own.")
+_LEXICON = flags.DEFINE_string("lexicon", "", "As for align.")
+_MODEL = flags.DEFINE_string("model", "", "As for align.")
 _EVERY = flags.DEFINE_integer("every", 1, "Take one recording in so many.")
-_SECONDS = flags.DEFINE_list("seconds", [], "Amounts of speech to train on.")
 
 
 class _Fits(logging.Filter):
@@ -58,12 +54,8 @@ def _align(name: str, clips: Sequence[Utterance], shift: int) -> None:
 
 def main(_: list[str]) -> None:
     clips = read_inputs([_CORPUS.value], transcripts=True)[:: _EVERY.value]
-    for name, shift in {} if _SECONDS.value else {"right": 0, "shifted": 1}.items():
-        _align(name, clips, shift)
-    self_training._LEAST_SECONDS, self_training._LEAST_PHONES, total = 1, 1, 0.0
-    ends = [total := total + audio.read_header(clip).seconds for clip in clips]
-    for seconds in _SECONDS.value:
-        _align(f"{seconds}s", [clip for clip, end in zip(clips, ends) if end <= float(seconds)], 0)
+    _align("right", clips, 0)
+    _align("shifted", clips, 1)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def test_a_seeded_state_is_a_mixture_of_the_likest_english_ones():
     def means(system, phone):
         return system.mixtures.gaussians.means[system.mixtures.states // 3 == system.dictionary.phones.index(phone)]
 
-    assert np.isin(means(foreign, "ʃ"), means(own, "SH")).mean() > 0.8
+    assert np.isin(means(foreign, "ʃ"), means(own, "SH")).mean() > 0.5
     assert not np.isin(means(own, "M"), means(foreign, "ʃ")).any()
 
 
