@@ -1,8 +1,9 @@
-"""What `jaxpmm align` trains when it is given no model. Model sizes follow the amount of speech.
+"""What `jaxpmm align` trains from nothing, if asked to or if the English model cannot hear the transcripts.
 
-    jaxpmm align FOLDER --output=DIR [--lexicon=FILE]
+    jaxpmm align FOLDER --config=aligner --output=DIR [--lexicon=FILE]
 
-The settings were chosen for exact boundaries, not for recognition. docs/aligning.md has the figures.
+The settings were chosen for exact boundaries, not for recognition. Sizes follow the amount of speech.
+docs/boundaries.md has the figures.
 """
 
 from ml_collections import ConfigDict

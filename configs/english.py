@@ -3,7 +3,7 @@
     jaxpmm run --config=english --config.corpus.root=4H --workdir=work/english
     python -m experiments.ship_english work/english/english
 
-It is trained on LibriSpeech alone. docs/aligning.md has the figures.
+It is trained on LibriSpeech alone. docs/boundaries.md has the figures.
 """
 
 from ml_collections import ConfigDict

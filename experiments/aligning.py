@@ -26,7 +26,7 @@ from jaxpmm._src.records.types import Utterance
 _AN4 = flags.DEFINE_string("an4", "", "The AN4 corpus.")
 _LIBRISPEECH = flags.DEFINE_string("librispeech", "", "The 14-hour LibriSpeech folder.")
 _WORKDIR = flags.DEFINE_string("workdir", "", "A new folder.")
-_MODEL = flags.DEFINE_string("model", "", "For hours: a system. Without one, each recording trains its own.")
+_MODEL = flags.DEFINE_string("model", "", "For hours: a system. Without one, the English model.")
 _HOURS = flags.DEFINE_list("hours", ["1", "3"], "For hours: the lengths of the recordings.")
 
 

@@ -14,7 +14,7 @@ from jaxpmm._src.hmm.tree import Tree
 _MOST_NATS = 10.0  # A frame's deficit counts for no more, since a right word too may have a few very odd frames.
 _ALLOWED = 1.8  # Times the speaker's usual deficit
 _SQUEEZING = 0.025  # Seconds of that deficit, for each squared log of the factor by which a phone is too short
-SUSPECT = 0.4  # About one right sentence in twenty-five has a stretch of this many.
+SUSPECT = 0.4  # About one right sentence in twenty has a stretch of this many.
 
 
 class Phones(NamedTuple):

@@ -29,8 +29,7 @@ from jaxpmm._src.texts import tokens
 from jaxpmm._src.texts.spelling import Speller
 from jaxpmm._src.writer import Writer
 
-# docs/aligning.md has the figures behind these.
-_LEAST_SECONDS, _LEAST_PHONES = 60, 250
+_LEAST_SECONDS, _LEAST_PHONES = 60, 250  # With less, some half of the boundaries are over 20 ms out.
 _SURE_FIT = 0.7  # A model learns even wrong transcripts in part. Below this, it must show a fit on speech held out.
 _TIER_SHARE = 0.6  # For the same reason, a tier must have this share of the best one's fit.
 _HELD_OUT = 5  # One utterance in so many
