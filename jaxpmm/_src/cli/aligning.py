@@ -8,23 +8,17 @@ import tempfile
 
 from absl import flags, logging
 
-from jaxpmm._src import work_folder
 from jaxpmm._src.cli import transcribing
 from jaxpmm._src.corpora.inputs import read_for_aligning
 from jaxpmm._src.errors import InputError, require_one_of
-from jaxpmm._src.language import ngram
-from jaxpmm._src.language.lexicon import read_lexicon
 from jaxpmm._src.recogniser.aligner import Alignments, Misfit
 from jaxpmm._src.recogniser.corrections import Corrections
-from jaxpmm._src.recogniser.files import MODEL_FILE
-from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.records.timed import Transcript
 from jaxpmm._src.records.types import Utterance
 from jaxpmm._src.report import aligned_folder, subtitles, tables
 from jaxpmm._src.report import transcripts as formats
 from jaxpmm._src.report.phone_table import phone_table
 from jaxpmm._src.runtime import from_english
-from jaxpmm._src.writer import Writer
 
 _WORST_SHOWN = 10
 _MISMATCHES = {
@@ -44,15 +38,22 @@ def _log_doubts(done: list[Transcript]) -> None:
             logging.warning("%s, %.2f to %.2f s: %s%s", name, start, end, _MISMATCHES[kind], text[:200])
 
 
-def _from_nothing(
+def _without_model(
     options: flags.FlagValues,
     overrides: dict[str, str],
     utterances: list[Utterance],
     workdir: pathlib.Path | None,
     corrected: Corrections,
-    misfit: Misfit | None = None,
 ) -> tuple[pathlib.Path, Alignments]:
-    """A `misfit` under the English model stands, unless there is enough speech to try without that."""
+    """Also gives the folder in which the model is left, if there is a `workdir`."""
+    misfit = None
+    if not (options.config or overrides or any(utterance.kind == "features" for utterance in utterances)):
+        try:
+            return from_english.align(utterances, options.lexicon, options.language, workdir, corrected)
+        except Misfit as error:
+            logging.info("the English model does not hear these transcripts, so a model is now trained from nothing")
+            misfit = error
+
     from jaxpmm._src.runtime.config import load_config  # These import all of training.
     from jaxpmm._src.runtime.self_training import TooLittle, train_and_align
 
@@ -62,32 +63,7 @@ def _from_nothing(
         try:
             return train_and_align(config, utterances, *arguments)
         except TooLittle as error:
-            raise misfit or error from None
-
-
-def _without_model(
-    options: flags.FlagValues,
-    overrides: dict[str, str],
-    utterances: list[Utterance],
-    workdir: pathlib.Path | None,
-    corrected: Corrections,
-) -> tuple[pathlib.Path, Alignments]:
-    """Also gives the folder in which the model is left, if there is a `workdir`."""
-    if options.config or overrides or any(utterance.kind == "features" for utterance in utterances):
-        return _from_nothing(options, overrides, utterances, workdir, corrected)
-    lexicon, model = read_lexicon(options.lexicon) if options.lexicon else {}, pathlib.Path(workdir or "", "model")
-    if workdir:
-        work_folder.upgrade(workdir)
-        Writer().require([model / MODEL_FILE])
-    try:
-        found = from_english.align(utterances, lexicon, options.language, corrected)
-    except Misfit as misfit:
-        logging.info("the English model does not hear these transcripts, so a model is now trained from nothing")
-        return _from_nothing(options, overrides, utterances, workdir, corrected, misfit)
-    if workdir:
-        loop = ngram.uniform_loop(found.system.dictionary.words[2:])  # A real grammar would reveal the text.
-        Writer().write(model / MODEL_FILE, FORMAT.dumps({"model": found.system, "lm": loop}))
-    return model, found
+            raise misfit or error from None  # With too little speech to try again, the misfit stands.
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: dict[str, str]) -> int:

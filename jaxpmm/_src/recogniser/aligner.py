@@ -1,7 +1,6 @@
 """Aligning a user's utterances: choose the tiers, channels and voices, judge the fit, and time the words."""
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -152,9 +151,8 @@ class Aligner:
         """Raises Misfit if the transcripts, as a whole, do not fit."""
         utterances = self.of_speech(utterances)
         fixed = {utterance.id: found for utterance in utterances if (found := corrected(utterance))}
-        said = {name: tuple(span.text for span in own.words) for name, own in fixed.items()}
         order = {utterance.id: place for place, utterance in enumerate(utterances)}
-        utterances = [dataclasses.replace(own, words=said.get(own.id, own.words)) for own in utterances]
+        utterances = [fixed[own.id].reworded(own) if own.id in fixed else own for own in utterances]
         utterances, phones = by_voice(utterances, self._system.front, cut=False)[0], self._system.dictionary.phones[2:]
         given = corrections.pronunciations(fixed.values(), self._lexicon, self._speller, phones)
         system = self._with_words(utterances, given)

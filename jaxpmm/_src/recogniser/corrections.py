@@ -28,6 +28,9 @@ class Correction(NamedTuple):
     words: tuple[Span, ...]
     phones: tuple[Span, ...]
 
+    def reworded(self, utterance: Utterance) -> Utterance:
+        return dataclasses.replace(utterance, words=tuple(span.text for span in self.words))
+
     def onto(self, own: Transcript) -> Transcript:
         """Takes the place of our alignment. It is beyond doubt."""
         sure = dict.fromkeys(("confidence", "start_confidence", "end_confidence"), 1.0)

@@ -38,6 +38,15 @@ class _Timing(NamedTuple):
     phones: doubt.Phones
 
 
+class _Part(NamedTuple):
+    """What a piece adds to its transcript. There is at most one of `doubts`, and `trust` is `doubt.trust`."""
+
+    words: list[Span]
+    phones: list[Span]
+    doubts: list[Mismatch]
+    trust: float
+
+
 def pieces_of(
     system: System, batch: Batch, tokens: Sequence[Sequence[Token]], matches: Sequence[Match]
 ) -> Iterator[tuple[int, Piece, Stretch]]:
@@ -45,11 +54,8 @@ def pieces_of(
     for i, (own, match) in enumerate(zip(tokens, matches)):
         words = [token.word for token in own if token.word]
         for piece in matching.pieces(match, 1 / system.front.frame_shift, _LEAST_PIECE_SECONDS):
-            yield (
-                i,
-                piece,
-                Stretch(batch.extracted[i].frames[piece.start : piece.stop], [words[w] for w in piece.words]),
-            )
+            statics = batch.extracted[i].frames[piece.start : piece.stop]
+            yield i, piece, Stretch(statics, [words[w] for w in piece.words])
 
 
 def _timings(system: System, speech: passes.Speech, stretches: Sequence[Stretch]) -> dict[int, _Timing]:
@@ -76,10 +82,7 @@ def _timings(system: System, speech: passes.Speech, stretches: Sequence[Stretch]
     return found
 
 
-def _spans(
-    clock: transcripts.Timer, start: int, timing: _Timing, texts: Sequence[str], usual: float
-) -> tuple[list[Span], list[Span], list[Mismatch], float]:
-    """A piece's words, its phones, any doubtful stretch, and the `doubt.trust` in its transcript."""
+def _part(clock: transcripts.Timer, start: int, timing: _Timing, texts: Sequence[str], usual: float) -> _Part:
     system, path, (times, sure), measured = timing
     edges, (excess, first, end), times = path.edges(system.tree), doubt.worst(measured, usual), start + times
     low, high = (edges[first], edges[end]) if excess > doubt.SUSPECT else (0, -1)
@@ -91,7 +94,7 @@ def _spans(
     words = [(text, a, b) for text, (a, b) in zip(texts, path.words(system.tree))]
     phones = [(system.tree.labels.phone[path.labels[a]], a, b) for a, b in itertools.pairwise(edges)]
     suspects = " ".join(text for text, a, b in words if a < high and b > low)
-    return (
+    return _Part(
         [span(*word) for word in words],
         [span(system.dictionary.phones[phone], a, b) for phone, a, b in phones if phone != SILENCE],
         [Mismatch("doubtful", *clock(times[low], times[high], whole=True), suspects)] if high > low else [],
@@ -139,11 +142,11 @@ def timed(
     usual = {name: doubt.usual_deficit(own) for name, own in measured.items() if own}
     spoken = [[token for token in own if token.word] for own in tokens]
     clocks = [transcripts.Timer(system, *pair) for pair in zip(batch.utterances, batch.extracted)]
-    parts: list[list[tuple[list[Span], list[Span], list[Mismatch], float]]] = [[] for _ in tokens]
+    parts = [list[_Part]() for _ in tokens]
     for k, (i, piece, _) in enumerate(pieces):
         if k in timings:
             texts = [spoken[i][w].text for w in piece.words]
-            parts[i].append(_spans(clocks[i], piece.start, timings[k], texts, usual[speech.speakers[k]]))
+            parts[i].append(_part(clocks[i], piece.start, timings[k], texts, usual[speech.speakers[k]]))
         else:
             matches[i].times[piece.words] = -1
 
@@ -152,13 +155,13 @@ def timed(
         if done.problem is None and not parts[i] and any(not token.aside for token in spoken[i]):
             cause = "could not be aligned: none of its words was heard, or the audio is too short for them"
             done = clocks[i].empty(f"{batch.utterances[i].source}: {cause}")
-        for spans, _, doubts, _ in parts[i]:
-            rest += [*spans, *doubts]
+        for part in parts[i]:
+            rest += [*part.words, *part.doubts]
         rest.sort(key=lambda x: x.start)
         words = tuple(x for x in rest if isinstance(x, Span))
         mismatches = tuple(x for x in rest if isinstance(x, Mismatch))
-        phones = linked(words, [phone for _, own, *_ in parts[i] for phone in own])
-        fit = None if done.problem else _fit(phones, min((own[-1] for own in parts[i]), default=1), mismatches)
+        phones = linked(words, [phone for part in parts[i] for phone in part.phones])
+        fit = None if done.problem else _fit(phones, min((part.trust for part in parts[i]), default=1), mismatches)
         return dataclasses.replace(done, words=words, phones=phones, fit=fit, mismatches=mismatches)
 
     return [transcript(i) for i in range(len(tokens))]

@@ -1,20 +1,24 @@
 """Aligning with no model of the user's: choose the pronunciations, and start from the English model."""
 
-import dataclasses
+import pathlib
 from collections.abc import Sequence
 
 from absl import logging
 
+from jaxpmm._src import work_folder
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.language import by_rule, cmudict, phonetics
-from jaxpmm._src.language.lexicon import letter_lexicon
+from jaxpmm._src.language import by_rule, cmudict, ngram, phonetics
+from jaxpmm._src.language.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.recogniser import english
 from jaxpmm._src.recogniser.aligner import Aligner, Alignments
 from jaxpmm._src.recogniser.corrections import Corrections
+from jaxpmm._src.recogniser.files import MODEL_FILE
+from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.records.types import Lexicon, Utterance
 from jaxpmm._src.texts import readings, spelling, tokens
+from jaxpmm._src.writer import Writer
 
-_TIER_SHARE = 0.6  # A tier of speech has this share of the best one's fit.
+TIER_SHARE = 0.6  # A tier of speech has this share of the best one's fit. Even a wrong one may fit in part.
 
 
 def own_lexicon(utterances: Sequence[Utterance], language: str) -> tuple[Lexicon, bool]:
@@ -33,15 +37,12 @@ def own_lexicon(utterances: Sequence[Utterance], language: str) -> tuple[Lexicon
 
 def _start(utterances: Sequence[Utterance], lexicon: Lexicon, language: str) -> tuple[Aligner, Lexicon, str]:
     """The aligner, the pronunciations that were made for it by rule, and what to tell the user."""
-    texts, phones = (
-        (x for own in utterances for x in own.words or ()),
-        {p for own in lexicon.values() for e in own for p in e.phones},
-    )
+    texts = (x for own in utterances for x in own.words or ())
+    phones = {p for own in lexicon.values() for e in own for p in e.phones}
     is_english = by_rule.of_numbers(language).startswith("en") if language else cmudict.is_english(texts)
     if is_english and {phone.rstrip("012") for phone in phones} <= set(phonetics.ENGLISH):
-        told = "the transcripts are English, so the English model aligns them" + "; --language overrules this" * (
-            not language
-        )
+        advice = "" if language else "; --language overrules this"
+        told = f"the transcripts are English, so the English model aligns them{advice}"
         return Aligner(english.seeded(lexicon, phonetics.ENGLISH), None, language or "en"), {}, told
     source, by_rules = "the lexicon's phones", False
     if not lexicon:
@@ -56,12 +57,28 @@ def _start(utterances: Sequence[Utterance], lexicon: Lexicon, language: str) -> 
     return aligner, lexicon if by_rules else {}, f"adapting the English model to {source}"
 
 
-def align(utterances: list[Utterance], lexicon: Lexicon, language: str, corrected: Corrections) -> Alignments:
-    """Raises Misfit if the English model cannot hear the transcripts in the sound."""
+def align(
+    utterances: list[Utterance],
+    lexicon_path: str | None,
+    language: str,
+    workdir: pathlib.Path | None,
+    corrected: Corrections,
+) -> tuple[pathlib.Path, Alignments]:
+    """Also gives the folder in which the model is left, if there is a `workdir`.
+
+    Raises Misfit if the English model cannot hear the transcripts in the sound.
+    """
+    lexicon, model = read_lexicon(lexicon_path) if lexicon_path else {}, pathlib.Path(workdir or "", "model")
+    if workdir:
+        work_folder.upgrade(workdir)
+        Writer().require([model / MODEL_FILE])
     if any(utterance.rivals for utterance in utterances):  # A tier of translations must not decide the language.
-        utterances = _start(utterances, lexicon, language)[0].of_speech(utterances, _TIER_SHARE)
-    said = [dataclasses.replace(u, words=tuple(x.text for x in own.words)) for u in utterances if (own := corrected(u))]
+        utterances = _start(utterances, lexicon, language)[0].of_speech(utterances, TIER_SHARE)
+    said = [own.reworded(utterance) for utterance in utterances if (own := corrected(utterance))]
     aligner, made, told = _start([*utterances, *said], lexicon, language)
     logging.info("%s", told)
     found = aligner.align(utterances, corrected)
-    return found._replace(guessed=made | found.guessed)
+    if workdir:
+        loop = ngram.uniform_loop(found.system.dictionary.words[2:])  # A real grammar would reveal the text.
+        Writer().write(model / MODEL_FILE, FORMAT.dumps({"model": found.system, "lm": loop}))
+    return model, found._replace(guessed=made | found.guessed)

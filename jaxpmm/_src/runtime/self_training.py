@@ -22,7 +22,7 @@ from jaxpmm._src.recogniser.recogniser import Recogniser
 from jaxpmm._src.records.problems import collecting
 from jaxpmm._src.records.types import Corpus, Lexicon, Utterance
 from jaxpmm._src.runtime import run
-from jaxpmm._src.runtime.from_english import own_lexicon
+from jaxpmm._src.runtime.from_english import TIER_SHARE, own_lexicon
 from jaxpmm._src.runtime.plan import Plan, plan_of
 from jaxpmm._src.sound import audio
 from jaxpmm._src.texts import tokens
@@ -31,7 +31,6 @@ from jaxpmm._src.writer import Writer
 
 _LEAST_SECONDS, _LEAST_PHONES = 60, 250  # With less, some half of the boundaries are over 20 ms out.
 _SURE_FIT = 0.7  # A model learns even wrong transcripts in part. Below this, it must show a fit on speech held out.
-_TIER_SHARE = 0.6  # For the same reason, a tier must have this share of the best one's fit.
 _HELD_OUT = 5  # One utterance in so many
 
 
@@ -101,9 +100,9 @@ def train_and_align(
 
     if any(utterance.rivals for utterance in utterances):
         known = turns.by_words(Speller(lexicon).lookup if lexicon else bool)
-        likely = turns.of_speech(utterances, known, 0.0, _TIER_SHARE, tell=False)
+        likely = turns.of_speech(utterances, known, 0.0, TIER_SHARE, tell=False)
         corpus = _corpus(plan, likely, lexicon, lexicon_path, language)[0]
-        utterances = on_trial(corpus, corpus.sets["train"]).of_speech(utterances, _TIER_SHARE)
+        utterances = on_trial(corpus, corpus.sets["train"]).of_speech(utterances, TIER_SHARE)
     corpus, guessed = _corpus(plan, utterances, lexicon, lexicon_path, language)
     pieces = run.context_of(plan, workdir / "cache", corpus).corpus.sets["train"]
     if (fit := on_trial(corpus, corpus.sets["train"]).evidence(pieces).fit) < _SURE_FIT:
