@@ -21,10 +21,11 @@ def get_config() -> ConfigDict:
     # finer spectrum.
     config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18})
     config.paced_mpe = variant("mpe", paced=True)
+    config.direct_both = variant("fmpe", scale=True, interleaved=False)
     config.combination = step("combination", branches=("spam_branch", "plp_branch"))
     config.systems.update(
         fine_sat=system("tri", "fine", "hlda", "sat"),
-        fine_schedule=system("fine_sat", "paced_mpe", "direct_fmpe_pmpe"),
+        fine_schedule=system("fine_sat", "paced_mpe", "direct_both"),
         best=system("fine_schedule", "mllr", "consensus"),
         spam_branch=system("sat_spam", "paced_mpe", "mllr", "consensus"),
         plp_branch=system("plp_hlda_sat", "paced_mpe", "mllr", "consensus"),

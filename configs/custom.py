@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from jaxpmm import by_hours, empty_config, step, system, variant
 
-# A model of correlations can use more dimensions than a diagonal one, and needs fewer Gaussians.
+# A model of correlations can use more dimensions than a diagonal one. With a large basis, it needs fewer Gaussians.
 WIDER = dict(extra_dimensions=12, size=0.75, basis_iterations=1)
 FAMILIES = {
     "block_diagonal": dict(family={"name": "block_diagonal"}, diagonal_smoothing=200.0),
@@ -18,7 +18,7 @@ FAMILIES = {
     "emllt": dict(family={"name": "emllt", "order": 160}, diagonal_smoothing=80.0, **WIDER),
     "hybrid_emllt": dict(family={"name": "hybrid_emllt"}, diagonal_smoothing=150.0),
     "factored_stc": dict(family={"name": "factored_stc"}, diagonal_smoothing=50.0),
-    "spam": dict(family={"name": "spam", "order": 160, "learn_basis": True}, diagonal_smoothing=60.0, **WIDER),
+    "spam": dict(family={"name": "spam", "order": 40}, extra_dimensions=12, basis_iterations=1),
     "full": dict(family={"name": "full"}, diagonal_smoothing=300.0),
     "multi_emllt": dict(family={"name": "emllt"}, bases=4, diagonal_smoothing=150.0),
     "multi_spam": dict(family={"name": "spam", "order": 80, "keep_diagonal": True}, bases=4, diagonal_smoothing=150.0),
@@ -33,21 +33,26 @@ def _ml(config: ConfigDict) -> None:
     config.tri = step("tree", pronunciations=True, smoothing=smoothing, iterations=10, tree_size=0.5)
     config.tri.size = by_hours({1: 1.0, 4: 0.25})
     config.hlda = step("projection", method="lda", smoothing=smoothing, tree_size=0.75, max_components=32)
-    config.wide = variant(
-        "hlda", dimension=52
-    )  # SAT fixes the dimension, so SPAM after it needs the wider frames first.
+    # SAT and fMPE fix the dimension, so SPAM after them needs the wider frames first.
+    config.wide = variant("hlda", dimension=52)
+    config.diagonal_matched = variant("hlda", dimension=48, size=0.9)  # The control for `spam_matched`.
     config.plp = step("retrain", features={"kind": "plp", "num_mel_bins": 32, "num_ceps": 16, "lpc_order": 15})
     config.update({name: step("family", **options) for name, options in FAMILIES.items()})
     config.multi_stc = variant("stc", extra_dimensions=0, bases=8)
     config.multi_hlda = variant("hlda_pmm", bases=8)
-    config.wide_spam = variant("spam", family={"order": 64}, extra_dimensions=0, size=0.8)
-    matched = dict(extra_dimensions=8, matched=True, size=1.08, iterations=4, diagonal_smoothing=0.0)
-    config.spam_matched = variant("spam", family={"order": 39}, **matched)
+    config.compact_spam = variant("spam", extra_dimensions=0)  # The thesis's HLDA+SPAM.
+    config.wide_spam = variant(
+        "compact_spam", family={"order": 64, "learn_basis": True}, size=0.8, diagonal_smoothing=60.0
+    )
+    matched = dict(extra_dimensions=8, matched=True, size=1.08, iterations=4)
+    config.spam_matched = variant("spam", family={"order": 39, "learn_basis": True}, **matched)
     config.update({name: step(name) for name in ("single", "mix_up", "perturb")})
 
     config.sat = step("sat", smoothing=smoothing, tree_size=0.75, max_components=32)
     config.sat_refit = variant("sat", after="family", rebuild=False, iterations=3, transform_iterations=(2,))
     config.sat_keep = variant("sat_refit", after="discriminative", keep=True)
+    config.classes = step("class_sat")
+    config.classes_keep = variant("classes", after="discriminative", keep=True)
     config.map = step("gender")
 
 
@@ -58,13 +63,12 @@ def _discriminative(config: ConfigDict) -> None:
     config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=200.0, e=4.0, acoustic_scale=0.07, iterations=4)
     config.mpe_map = variant("map", after="discriminative", discriminative=True)
 
-    config.fmpe = step("trajectory")
+    config.fmpe = step("trajectory", source="states", trajectory={"offset_features": False})
     config.pmpe = variant("fmpe", shift=False, scale=True)
-    config.fmpe_pmpe = variant("fmpe", scale=True)
     config.direct_fmpe = variant("fmpe", after="discriminative", interleaved=False)
     config.direct_pmpe = variant("pmpe", after="discriminative", interleaved=False)
-    config.direct_fmpe_pmpe = variant("fmpe_pmpe", after="discriminative", interleaved=False, cheap_scale=True)
-    config.fmpe_pmpe_keep = variant("fmpe_pmpe", cheap_scale=True, keep=True, iterations=by_hours({4: 3, 14: 1}))
+    config.fmpe_keep = variant("fmpe", keep=True)
+    config.pmpe_keep = variant("pmpe", cheap_scale=True, keep=True, iterations=2)
     config.weights = step("weights")
     config.mpe_weights = variant("weights", after="discriminative", discriminative=True, smoothing=100.0, iterations=4)
 
@@ -80,10 +84,12 @@ def _discriminative(config: ConfigDict) -> None:
 
 def _decoding(config: ConfigDict) -> None:
     config.mllr = step("adaptation")
+    config.mllr_variances = variant("mllr", transform={"steps": "mllr,variance"})
     config.quick_mllr = variant("mllr", transform={"scheme": "precision"}, passes={"min_frames": 2000.0})
     config.self_training = variant("quick_mllr", cascade={"epochs": 3.0}, passes={"beam": 14.0, "max_active": 700})
     config.update({name: step(name) for name in ("subspace", "consensus", "language")})
     config.combination = step("combination", branches=("plp_best",), supervise=False, cross_adapt=False)
+    config.with_pmpe = variant("combination", branches=("fmpe_pmpe_mpe",))
 
 
 def get_config() -> ConfigDict:
@@ -97,9 +103,11 @@ def get_config() -> ConfigDict:
         mono=system(None, "mono"),
         tri=system("mono", "tri", "homophones"),
         hlda=system("tri", "hlda"),
+        hlda_matched=system("tri", "diagonal_matched"),
         wide=system("tri", "wide"),
         plp=system("tri", "plp"),
-        schedule=system("spam_mpe_sat", "fmpe_pmpe_keep"),
+        schedule=system("spam_mpe_sat", "fmpe_keep", "pmpe_keep", "quick_mpe"),
+        fmpe_combined=system("fmpe_mpe", "with_pmpe"),
         wide_spam=system("wide_sat", "wide_spam"),
         wide_mpe=system("wide_spam", "quick_mpe"),
         wide_subspace=system("wide_mpe", "subspace"),

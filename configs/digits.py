@@ -2,8 +2,8 @@
 
     jaxpmm run --config=digits --config.corpus.root=DIR --workdir=work/digits
 
-The paper is Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs". Add
---config.features.suppress_noise=true for its enhanced front end.
+The paper is Yu et al., "A Novel Framework and Training Algorithm for Variable-Parameter HMMs", and this is its
+recipe. Add --config.features.suppress_noise=true for its enhanced front end.
 """
 
 from typing import Any
@@ -23,9 +23,7 @@ def _mce(fresh: bool) -> dict[str, Any]:
 def get_config() -> ConfigDict:
     config = empty_config()
     config.corpus.kind = "digits"
-    # The paper's instantaneous SNR (a window of 0) all but gives away the frame, and did not help. See docs/digits.md.
-    config.features.update(snr=True, snr_window_ms=600.0)
-    config.front.normalise = "variance"
+    config.features.snr, config.front.normalise = True, "mean"
     config.search.update(lm_scale=30.0, beam=14.0, lattice_beam=7.0, insertion_penalty=-1.0)
     config.tuning.lm_scale_factors = (1.0,)
     config.tuning.insertion_penalties = tuple(half / 2 for half in range(-8, 4))
@@ -33,16 +31,26 @@ def get_config() -> ConfigDict:
     topology = {"steps": 16, "short_pause": True, "power": 0.0, "max_components": 3, "gaussians": 500}
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
     config.mce = step("discriminative", prior="ml", tau=0.0, e=4.0, damping=100.0, iterations=8, **_mce(False))
-    config.splines_ml = step("splines", variances=True, ridge=10.0, iterations=1, select_on_dev=False)
-    splines = {"discriminative": True, "e": 6.0, "smoothing": 100.0, "iterations": 4, **_mce(True)}
-    config.splines_mce = step("splines", variances=True, **splines)
-    config.splines_mce_again = variant(
-        "splines_mce", variances=False
-    )  # On new lattices, with the variance splines held.
+    config.mce_again = variant("mce", lattices={"fresh": True}, iterations=6, select_on_dev=False)
+    config.larger = variant("ml", max_components=5, gaussians=800)  # As many parameters as 64 shared splines.
 
-    config.systems.hmm_ml = system(None, "ml")
-    config.systems.hmm_mce = system("hmm_ml", "mce")
-    config.systems.vphmm_ml = system("hmm_ml", "splines_ml")
-    config.systems.vphmm_mce = system("vphmm_ml", "splines_mce", "splines_mce_again")
+    # The SNR all but gives away the frame. So a long step teaches every state to predict every frame, also those
+    # that no lattice holds, and rescored lattices cannot choose the update.
+    steady = {"ridge": 10.0, "select_on_dev": False, "shared": 64}
+    config.splines_ml = step("splines", variances=True, iterations=1, **steady)
+    config.splines_mce = step(
+        "splines", discriminative=True, e=6.0, anchor=0.03, smoothing=100.0, iterations=8, **steady, **_mce(True)
+    )
+    config.splines_mce_again = variant("splines_mce", variances=True, shared=0, iterations=4)
+
+    config.systems.update(
+        hmm_ml=system(None, "ml"),
+        hmm_mce=system("hmm_ml", "mce"),
+        hmm_matched_ml=system(None, "larger"),
+        hmm_matched_mce=system("hmm_matched_ml", "mce", "mce_again"),
+        vphmm_ml=system("hmm_ml", "splines_ml"),
+        vphmm_means=system("hmm_mce", "splines_mce"),
+        vphmm_mce=system("vphmm_means", "splines_mce_again"),
+    )
     config.schedule = ("hmm_ml", "hmm_mce", "vphmm_ml", "vphmm_mce")
     return config

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
+from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import linear
 from jaxpmm._src.gaussians.family import invert
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
@@ -55,6 +56,8 @@ class Prepared:
     """Mixtures, with their costly by-products, each made when it is first needed."""
 
     def __init__(self, mixtures: Mixtures):
+        if mixtures.mixed_bases:
+            raise InputError("adaptation needs the components of each state to share a basis")
         self.mixtures = mixtures
         self.gaussians: Gaussians = jax.tree.map(np.asarray, mixtures.gaussians)
         self.dimension = self.gaussians.means.shape[1]

@@ -85,10 +85,28 @@ def _parameters_and_live(gaussians: Gaussians, log_weights: Array) -> tuple[Arra
     return natural_parameters(gaussians, log_weights), jnp.isfinite(log_weights)
 
 
+def _all_products(frames: Array, group: Array) -> Array:
+    rows, columns = np.triu_indices(frames.shape[-1])
+    return after_one(jnp.concatenate([frames, frames[..., rows] * frames[..., columns]], -1), group)
+
+
+@jax.jit
+def _on_all_products(gaussians: Gaussians, parameters: Array) -> Array:
+    rows, columns = np.triu_indices(d := gaussians.means.shape[1])
+    entries = gaussians.precisions()[:, rows, columns]
+    return jnp.concatenate([parameters[:, : 1 + d], -jnp.where(rows == columns, entries / 2, entries)], -1)
+
+
 def linearise(mixtures: Mixtures) -> LinearModel:
-    """The linear form of static, unadapted mixtures."""
+    """The linear form of static, unadapted mixtures.
+
+    A state reads one feature vector. So if its components have different bases, that is a full covariance's.
+    """
     gaussians = mixtures.gaussians
     parameters, live = _parameters_and_live(gaussians, mixtures.log_weights)
+    if mixtures.mixed_bases:
+        parameters, groups = _on_all_products(gaussians, parameters), np.zeros_like(gaussians.groups)
+        return LinearModel(parameters, live, mixtures.states, groups, Partial(_all_products), mixtures.num_states, 1)
     return LinearModel(
         parameters,
         live,

@@ -20,7 +20,7 @@ class Gaussians(PyTree):
       means: [M, d].
       coefficients: [M, n].
       basis: [G, ...], in the family's own form.
-      groups: [M], the basis that each component uses. The components of a state share one.
+      groups: [M], the basis that each component uses. Scoring is quickest if the components of a state share one.
     """
 
     family: Family = dataclasses.field(metadata=STATIC)
@@ -60,6 +60,13 @@ class Mixtures(PyTree):
     log_weights: Array
     states: Array = dataclasses.field(metadata=INDICES)
     num_states: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def mixed_bases(self) -> bool:
+        """Whether the components of some state have different bases."""
+        if len(self.gaussians.basis) == 1:
+            return False
+        return np.unique(np.array([self.states, self.gaussians.groups]), axis=1).shape[1] > self.num_states
 
     @classmethod
     def single(cls, gaussians: Gaussians) -> "Mixtures":

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.errors import InputError
-from jaxpmm._src.hmm.labels import BEGIN, END, INSIDE, SILENCE, SINGLE
+from jaxpmm._src.hmm.labels import BEGIN, END, GARBAGE, INSIDE, SILENCE, SINGLE
 from jaxpmm._src.hmm.tree import KINDS, PAUSE_UNIT, SILENCE_UNIT
 from jaxpmm._src.records.problems import listing
 from jaxpmm._src.records.types import Lexicon, LexiconView, Pronunciation
 
 GARBAGE_WORD = 1  # Stands in training for every word that the lexicon lacks. Word 0 is no word.
-_GARBAGE_PHONE = 1
 _TIE = 0.02  # In nats: more than a graph's rounding, and less than any real preference.
 
 # One utterance as (pronunciation, whether silence precedes it) for each word, then (-1, ...) for its end.
@@ -54,7 +53,7 @@ class Dictionary:
             {phone for own in lexicon.values() for entry in own for phone in entry.phones}.union(more_phones)
         )
         number = {name: i + 2 for i, name in enumerate(names)}
-        rows = [(GARBAGE_WORD, [_GARBAGE_PHONE], 1.0)]
+        rows = [(GARBAGE_WORD, [GARBAGE], 1.0)]
         words = sorted(lexicon)
         for i, word in enumerate(words):
             top = max(entry.probability for entry in lexicon[word])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 SILENCE = 0  # The silence phone.
+GARBAGE = 1  # The phone that stands in training for a whole word with no pronunciation.
 
 # Where a phone stands in its word. Silence stands between words.
 BETWEEN, BEGIN, INSIDE, END, SINGLE = range(5)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.arrays import Array, tiled
-from jaxpmm._src.hmm.labels import SILENCE, UNITS, Labels
+from jaxpmm._src.hmm.labels import GARBAGE, SILENCE, UNITS, Labels
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
 
@@ -79,6 +79,8 @@ def _matching_frames(lattice: Lattice, classes: np.ndarray, truth: np.ndarray) -
 def arc_accuracies(lattice: Lattice, labels: Labels, reference: Lattice, unit: str) -> np.ndarray:
     """Each arc's accuracy, float64 [A]. It depends on times alone, so rescoring does not change it.
 
+    Where the reference has garbage, nobody knows what was said. Those frames count for nothing, whatever lies on them.
+
     Args:
       lattice: The competitors.
       labels: What the labels of both lattices stand for.
@@ -90,9 +92,11 @@ def arc_accuracies(lattice: Lattice, labels: Labels, reference: Lattice, unit: s
         raise ValueError(f"The unit of accuracy is {unit!r}, not one of {', '.join(UNITS)}.")
     if lattice.times[-1] != reference.times[-1]:
         raise ValueError(f"The lattice has {lattice.times[-1]} frames but the reference has {reference.times[-1]}.")
+    aligned = paths.frame_labels(reference)
+    known = labels.phone[aligned] != GARBAGE
     if unit in ("state", "frame_phone"):
         classes = labels.state if unit == "state" else labels.phone
-        return _matching_frames(lattice, classes, classes[paths.frame_labels(reference)])
+        return _matching_frames(lattice, classes, np.where(known, classes[aligned], np.int32(-1)))
     if unit == "phone":
         silence, guess, truth = SILENCE, timed_phones(lattice, labels), timed_phones(reference, labels)
     else:
@@ -100,4 +104,7 @@ def arc_accuracies(lattice: Lattice, labels: Labels, reference: Lattice, unit: s
     arcs, names, starts, ends = guess
     _, reference_names, _, reference_ends = truth
     accuracies = _approximate(names, starts, ends, reference_names, np.append(0, reference_ends))
+    if not known.all():
+        unknown = ragged.offsets_of(~known)
+        accuracies = accuracies * (1 - (unknown[ends] - unknown[starts]) / np.maximum(ends - starts, 1))
     return np.bincount(arcs, accuracies * (names != silence), len(lattice.source))

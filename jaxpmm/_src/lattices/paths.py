@@ -156,7 +156,7 @@ def density(lattice: Lattice) -> float:
     return float(lattice.durations.sum() / max(lattice.times[-1], 1))
 
 
-def _union(lattices: Sequence[Lattice], nodes: Sequence[np.ndarray], times: np.ndarray) -> Lattice:
+def union(lattices: Sequence[Lattice], nodes: Sequence[np.ndarray], times: np.ndarray) -> Lattice:
     """The arcs of all the lattices, with node n of lattice i renamed `nodes[i][n]`."""
     joined = Lattice(*map(np.concatenate, zip(*lattices, strict=True)))
     joined = joined._replace(offsets=ragged.offsets_of(np.concatenate([np.diff(part.offsets) for part in lattices])))
@@ -164,18 +164,6 @@ def _union(lattices: Sequence[Lattice], nodes: Sequence[np.ndarray], times: np.n
     target = np.concatenate([names[part.target] for part, names in zip(lattices, nodes, strict=True)])
     order = np.argsort(source, kind="stable")
     return rewire(joined, order, times, source[order], target[order])
-
-
-def add_path(lattice: Lattice, path: Lattice) -> Lattice:
-    """Adds a linear lattice as a parallel path, unless some path already spells its words."""
-    if lattice.times[-1] != path.times[-1]:
-        raise ValueError(f"The lattice has {lattice.times[-1]} frames but the path has {path.times[-1]}.")
-    if oracle_errors(lattice, path.word[path.word != 0]) == 0:
-        return lattice
-    times = np.concatenate([lattice.times[:-1], path.times[1:]])
-    kept = len(lattice.times) - 1
-    nodes = [np.append(np.arange(kept), len(times) - 1), np.append(0, np.arange(kept, len(times)))]
-    return _union([lattice, path], nodes, times)
 
 
 def side_by_side(first: Lattice, second: Lattice) -> Lattice:
@@ -196,4 +184,4 @@ def concatenate(lattices: Sequence[Lattice]) -> Lattice:
         nodes.append(node + np.arange(len(lattice.times)))
         times.append(frame + lattice.times[1:])
         node, frame = nodes[-1][-1], frame + lattice.times[-1]
-    return _union(lattices, nodes, np.concatenate(times))
+    return union(lattices, nodes, np.concatenate(times))

@@ -25,6 +25,8 @@ _METHODS = {
     "weights": _Method("varying weights", "frames components"),
     "mllr": _Method("MLLR", "tree"),
     "cmllr": _Method("test-time transforms other than of the means", "tree", "pmpe weights"),
+    "classes": _Method("SAT with regression classes", "frames Gaussians adaptation"),
+    "mixed_bases": _Method("bases that Gaussians share", "frames", "pmpe weights mllr"),
     "genders": _Method("the genders' models", "frames Gaussians", "pmpe"),
     "splines": _Method("splines", "frames Gaussians", "sat fmpe pmpe weights mllr genders cascade"),
     "cascade": _Method("the cascade", "frames tree"),
@@ -45,8 +47,11 @@ def _effects(kind: str, options: Any) -> tuple[str, str]:
             return f"projection frames {'tree ' * (kind == 'projection')}{_NEW_GAUSSIANS}", ""
         case "tree":
             return f"tree {_NEW_GAUSSIANS}", ""
-        case "family" | "single":
-            return _NEW_GAUSSIANS, "family" * (kind == "single" or options.family["name"] != "diagonal")
+        case "single":
+            return _NEW_GAUSSIANS, "family"
+        case "family":
+            mixed = options.bases > 1 and options.cluster_by != "states"
+            return _NEW_GAUSSIANS, "family" * (options.family["name"] != "diagonal") + " mixed_bases" * mixed
         case "mix_up":
             return "components Gaussians estimates", ""
         case "perturb":
@@ -60,7 +65,9 @@ def _effects(kind: str, options: Any) -> tuple[str, str]:
             estimates = " estimates" * (options.interleaved and not options.keep)
             return f"frames Gaussians{estimates}", "fmpe " * options.shift + "pmpe" * options.scale
         case "adaptation":
-            return "", "mllr" + " cmllr" * (options.transform.order != ["mllr"])
+            return "adaptation", "mllr" + " cmllr" * (options.transform.order != ["mllr"])
+        case "class_sat":
+            return "Gaussians adaptation" + " estimates" * (not options.keep), "classes mllr cmllr"
         case "gender":
             return "", "genders"
     return "", kind * (kind in _METHODS)
@@ -92,6 +99,7 @@ def after(methods: Methods, name: str, kind: str, options: Any, chain: bool = Fa
 
 def methods_of(system: System) -> Methods:
     found = {refinements.KINDS[type(part)] for part in system.acoustics.refinements}
+    found |= {"mixed_bases"} if system.mixtures.mixed_bases else set()
     for transform in system.transforms:
         if isinstance(transform, Adaptive):
             found.add("sat")

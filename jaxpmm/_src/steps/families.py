@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from absl import logging
 
+from jaxpmm._src.adaptation.regression import build_regression_tree
 from jaxpmm._src.arrays import padded
-from jaxpmm._src.errors import require_positive
+from jaxpmm._src.errors import require_one_of, require_positive
 from jaxpmm._src.gaussians import splitting
 from jaxpmm._src.gaussians.family import Family
+from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import registry, update
 from jaxpmm._src.precision.statistics import variance_floor
@@ -31,6 +33,8 @@ class FamilyOptions:
       extra_dimensions: Nuisance rows of the parent's projection to take back, as STC and HLDA-PMM do in the thesis.
         After SAT or fMPE none are, since those transforms do not cover them.
       bases: The number of bases, each for a leaf of a regression tree.
+      cluster_by: What that tree clusters: "states", by their means; or, as in the thesis, the parent's Gaussians by
+        their "means" or their "coefficients". Those are as slow to score as full covariances, and cannot be adapted.
       size: The number of Gaussians, as a multiple of the parent's. Close ones are merged, or heavy ones split.
       matched: Whether `size` is a multiple of the number that has as many parameters as the parent.
       smoothing: Frames of its state's covariance that each component gets.
@@ -44,6 +48,7 @@ class FamilyOptions:
     family: dict[str, Any] = dataclasses.field(default_factory=lambda: {"name": "diagonal"})
     extra_dimensions: int = 0
     bases: int = 1
+    cluster_by: str = dataclasses.field(default="states", kw_only=True)
     size: float = 1.0
     matched: bool = False
     smoothing: float = 0.0
@@ -55,6 +60,7 @@ class FamilyOptions:
 
     def __post_init__(self) -> None:
         registry.family_from_spec(self.family)
+        require_one_of("cluster_by", self.cluster_by, ("states", "means", "coefficients"))
         require_positive(self, "bases", "size", "floor")
 
 
@@ -96,22 +102,28 @@ def _shrunk(system: System, data: Data, report: Report, total: int) -> tuple[Sys
     return system, report
 
 
+def _sharing(system: System, data: Data, options: FamilyOptions) -> dict[str, Any]:
+    """Which components share a basis, and which a state to fall back on, as `update.initialise` takes them."""
+    mixtures, silence = system.mixtures, system.tree.silence[system.mixtures.states]
+    found = {"states": mixtures.states, "num_states": mixtures.num_states, "silence": silence}
+    if options.bases == 1:
+        return found
+    if options.cluster_by == "states":
+        tree = sat.regression_tree(system, data, options.bases)
+        return found | {"groups": tree.leaf_of_state[mixtures.states].astype(np.int32), "num_groups": tree.num_leaves}
+    points = Mixtures.single(mixtures.gaussians.replace(means=getattr(mixtures.gaussians, options.cluster_by)))
+    apart = silence & (options.cluster_by == "means")
+    tree = build_regression_tree(points, ml.component_occupancy(system, data), apart, options.bases)
+    return {"groups": tree.leaf_of_state, "num_groups": tree.num_leaves, "silence": silence}
+
+
 def _started(system: System, data: Data, kind: Family, extra: int, options: FamilyOptions) -> tuple[System, np.ndarray]:
     """The system in the family, and its components' counts."""
-    mixtures, wider = system.mixtures, system.replace(projection=system.projection.keeping(system.dimension + extra))
+    wider = system.replace(projection=system.projection.keeping(system.dimension + extra))
     stats = ml.single_pass_statistics(system, data, wider, True) if extra else ml.statistics(system, data, True)[0]
     wider = wider.replace(smoothing=options.smoothing, diagonal_smoothing=options.diagonal_smoothing)
-    tree = sat.regression_tree(system, data, options.bases) if options.bases > 1 else None
-    gaussians = update.initialise(
-        kind,
-        ml.smoothed(wider, stats),
-        variance_floor(stats, None, options.floor),
-        states=mixtures.states,
-        num_states=mixtures.num_states,
-        groups=tree and tree.leaf_of_state[mixtures.states].astype(np.int32),
-        num_groups=tree.num_leaves if tree else 1,
-        silence=system.tree.silence[mixtures.states],
-    )
+    floor = variance_floor(stats, None, options.floor)
+    gaussians = update.initialise(kind, ml.smoothed(wider, stats), floor, **_sharing(system, data, options))
     return wider.with_mixtures(gaussians=gaussians), stats.count.copy()
 
 

@@ -8,6 +8,7 @@ from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps import (
     cascade,
+    class_sat,
     discriminative,
     families,
     flat_start,
@@ -107,6 +108,7 @@ KINDS = {
     "discriminative": Kind(discriminative.EbwOptions, discriminative.discriminative),
     "gender": Kind(discriminative.GenderOptions, discriminative.gender_dependent),
     "sat": Kind(sat.SatOptions, sat.sat),
+    "class_sat": Kind(class_sat.ClassSatOptions, class_sat.class_sat),
     "adaptation": Kind(sat.AdaptationOptions, sat.adaptation),
     "trajectory": Kind(time_varying.TrajectoryTrainingOptions, time_varying.trajectories),
     "weights": Kind(time_varying.WeightOptions, time_varying.varying_weights),

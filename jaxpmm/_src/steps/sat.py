@@ -147,7 +147,7 @@ def sat(parent: System, data: Data, options: SatOptions) -> tuple[System, Report
         system, data, report = before(i, system, data, report)
         system, iteration = ml.iterate(system, data, options.floor)
         report = report.after(iteration)
-    system, report = tied_states.concluded(system, data, report, options)
+    system, report = tied_states.concluded(system, data.without_lattices(), report, options)
     basis = basis_of(np.array(list(data.transforms.values())))
     system = system.with_part(adaptive.replace(mixtures=system.mixtures, basis=basis))
     return ml.moved(system, plain.mixtures, parent.mixtures) if options.keep else system, report

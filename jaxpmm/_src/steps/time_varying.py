@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpmm._src import threads
-from jaxpmm._src.arrays import padded
+from jaxpmm._src.arrays import padded, tiled
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.precision.diagonal import Diagonal
@@ -19,7 +19,7 @@ from jaxpmm._src.training import ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, fold_offsets, lattices_for, weigh
-from jaxpmm._src.training.rows import rows_of, scored
+from jaxpmm._src.training.rows import rows_of, scored, stored
 from jaxpmm._src.training.stores import ChunkStore
 from jaxpmm._src.varying import centroids, gradient, scaled, step, trajectory, weights
 
@@ -102,6 +102,7 @@ def _gradient(
     system: System,
     data: Data,
     inputs: ChunkStore,
+    known: ChunkStore,
     lattices: Lattices,
     signed: ChunkStore,
     floor: np.ndarray | None,
@@ -111,11 +112,8 @@ def _gradient(
 
     With a variance `floor` it is the complete gradient, in which the static parameters follow their ML update.
     """
-    current, rows, approximate = (
-        system.part(trajectory.Trajectory),
-        rows_of(system, data),
-        approximate and system.scaled,
-    )
+    current, rows = system.part(trajectory.Trajectory), rows_of(system, data)
+    approximate = approximate and system.scaled
     assert current is not None
     model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
     scoring, features = (model, rows) if approximate else scored(system, data)
@@ -134,7 +132,7 @@ def _gradient(
     def of_chunk(chunk: Chunk) -> gradient.Gradient:
         own = [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
         slope = gradient.row_gradient(model, rows[chunk], own, None if features is rows else features[chunk])
-        return gradient.projection_gradient(current, inputs[chunk], chunk.lengths, rows[chunk], slope)
+        return gradient.projection_gradient(current, inputs[chunk], chunk.lengths, rows[chunk], slope, known[chunk])
 
     return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
 
@@ -154,10 +152,12 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
     optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
     beneath = system.transforms[: -1 if isinstance(system.transforms[-1], trajectory.Trajectory) else None]
     inputs = rows_of(system.static().replace(transforms=beneath), data)
+    survivors = functools.partial(trajectory.survivors, jax.device_put(current.replace(shift=None, scale=None)))
+    known = stored(data, lambda chunk: tiled(survivors, 1024, inputs[chunk]))
 
     def moved(system: System, new: trajectory.Trajectory) -> System:
         system = system.replace(transforms=(*beneath, new))
-        rows_of(system, data, lambda chunk: new.apply(inputs[chunk], chunk.lengths))
+        rows_of(system, data, lambda chunk: new.apply(inputs[chunk], chunk.lengths, known=known[chunk]))
         return system
 
     system, state, parent = moved(system, current), None, system
@@ -165,7 +165,7 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
     for _ in range(options.iterations):
         weighed = weigh(system, data, lattices)
         through = floor if options.interleaved else None
-        slope = _gradient(system, data, inputs, lattices, weighed.signed, through, options.approximate)
+        slope = _gradient(system, data, inputs, known, lattices, weighed.signed, through, options.approximate)
         objective, size = weighed.totals
         headroom = max(lattices.criterion.definition.perfect * size - objective, 1.0) / data.num_frames
         current, state, gain = jax.device_get(

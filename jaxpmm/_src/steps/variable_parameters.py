@@ -35,6 +35,8 @@ class SplineOptions(CriterionOptions):
       shared: The number of splines in each dimension, clustered from the parent's; 0 for no sharing.
       e: A frame's damping is this times its denominator occupancy.
       ml_weight: The weight of the transcripts' frames added to the numerator, which is I-smoothing.
+      anchor: The weight of the transcripts' frames added to both sides. They cancel, but damp each spline wherever
+        its own frames lie, as the reference does in the denominator of the paper's growth transform.
       ridge: Frames at each knot of a prior that the spline is flat.
       smoothing: Further damping, in frames for each component.
       paced: Whether to shorten the steps of those splines and Gaussians that swing to and fro.
@@ -49,6 +51,7 @@ class SplineOptions(CriterionOptions):
     shared: int = 0
     e: float = 2.0
     ml_weight: float = 0.0
+    anchor: float = dataclasses.field(default=0.0, kw_only=True)
     ridge: float = 0.01
     smoothing: float = 1.0
     paced: bool = False
@@ -75,6 +78,11 @@ def _with_splines(system: System, data: Data, options: SplineOptions) -> System:
     return system.with_part(jax.device_get(flat))
 
 
+def _plus(pairs: Pairs, others: Pairs, weight: float) -> Pairs:
+    more = others._replace(weights=np.float32(weight) * others.weights)
+    return Pairs.joined([pairs, more], np.zeros(2, int)) if weight else pairs
+
+
 def _iterate(
     system: System, data: Data, report: Report, lattices: Lattices | None, floor: np.ndarray, options: SplineOptions
 ) -> tuple[System, Report]:
@@ -87,8 +95,8 @@ def _iterate(
                 yield frames, conditioning, aligned, None
             else:
                 numerator, denominator = (weighed.side(data, sign).occupancies(chunk) for sign in (1, -1))
-                prior = aligned.weighted(np.full(system.tree.num_states, options.ml_weight))
-                yield frames, conditioning, Pairs.joined([numerator, prior], np.zeros(2, int)), denominator
+                numerator = _plus(numerator, aligned, options.anchor + options.ml_weight)
+                yield frames, conditioning, numerator, _plus(denominator, aligned, options.anchor)
 
     settings = {name: getattr(options, name) for name in ("e", "variances", "ridge", "smoothing")}
     mixtures, curves, info = spline_update.update_splines(

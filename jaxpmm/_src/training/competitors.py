@@ -17,6 +17,7 @@ from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.language.ngram import estimate_ngram
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
+from jaxpmm._src.lattices.splicing import with_reference
 from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import System
@@ -50,8 +51,8 @@ class LatticeOptions:
             raise InputError(f"the order of the training lattices' language model must be 1 or 2, not {self.order}")
 
 
-def _sentence_scorer(lm: NGram) -> Callable[[Sequence[str]], float]:
-    """The log probability of a sentence under a unigram or a bigram."""
+def _sentence_scorer(lm: NGram, vocabulary: Sequence[str]) -> Callable[[np.ndarray], float]:
+    """The log probability of a path's words under a unigram or a bigram."""
     table = {
         tuple(lm.words[i] for i in gram): (probability, backoff)
         for order in zip(lm.grams, lm.log_probabilities, lm.backoffs)
@@ -61,7 +62,11 @@ def _sentence_scorer(lm: NGram) -> Callable[[Sequence[str]], float]:
     def after(before: str, word: str) -> float:
         return table[before, word][0] if (before, word) in table else table[before,][1] + table[word,][0]
 
-    return lambda words: sum(itertools.starmap(after, itertools.pairwise(["<s>", *words, "</s>"])))
+    def score(words: np.ndarray) -> float:
+        said = (vocabulary[word] for word in words.tolist() if word)
+        return sum(itertools.starmap(after, itertools.pairwise(["<s>", *said, "</s>"])))
+
+    return score
 
 
 def deal(system: System, data: Data, folds: int) -> tuple[Callable[[Item], int], list[Mixtures]]:
@@ -102,7 +107,8 @@ def make(system: System, data: Data, options: LatticeOptions, folds: int) -> Chu
 
     sentences = [spelt(utterance.words) for utterance in data.corpus.sets["train"]]
     lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
-    log_probability, decoder = _sentence_scorer(lm), Decoder(Graphs(lm, None)(system), labels, system.loops)
+    log_probability = _sentence_scorer(lm, dictionary.words)
+    decoder = Decoder(Graphs(lm, None)(system), labels, system.loops)
     fold, held_out = deal(system, data, folds)
     scorings = [system.replace(mixtures=mixtures).scoring() for mixtures in held_out[1:] or [system.mixtures]]
     rows = rows_of(system, data)
@@ -115,9 +121,9 @@ def make(system: System, data: Data, options: LatticeOptions, folds: int) -> Chu
             reference = aligner.align(scorer, i)
             if reference is None:
                 return None
-            reference.graph[0] += log_probability(spelt(chunk.items[i].words))
+            reference.graph[0] += log_probability(reference.word)
             lattice = decoder.decode(scorer, options.search, partial=False)
-            return (paths.add_path(lattice, reference) if lattice else reference), reference
+            return (with_reference(lattice, reference, log_probability) if lattice else reference), reference
 
         found = list(threads.imap(one, range(len(own))))
         totals[:] += (

@@ -56,7 +56,7 @@ class Data:
       transforms: Each speaker's SAT transform.
       lattices: Each chunk's training lattices, if they have been made.
       dev: What to choose an update by, if there is a `dev`.
-      origin: The stage whose system makes the lattices: the last to build a tree or change the speech; "" is this one.
+      origin: The stage whose system makes the lattices: the last to change tree, speech or speakers; "" is this one.
     """
 
     features: Features

@@ -170,7 +170,8 @@ def weigh(system: System, data: Data, lattices: Lattices, full: bool | None = No
         ends = np.cumsum([len(own.pairs.frames) for own in each])
         scores = np.split(scorings[fold](np.concatenate(own_rows), joined), ends[:-1])
         arcs = power_of_two(max(len(own.lattice.source) for own in each), 256)
-        words = power_of_two(max(len(own.reference.word) for own in each), 128)
+        longest = max(len(own.reference.word) for own in each)
+        words = 16 if longest <= 16 else power_of_two(longest, 128)  # MCE's time follows this, and each size compiles.
         laid_out = [own.competitors(criterion, x, arcs, words) for own, x in zip(each, scores)]
         stacked = Competitors(*(np.stack(column + column[:1] * (_BATCH - len(each))) for column in zip(*laid_out)))
         weights = jax.device_get(batch_weights(criterion, stacked))

@@ -53,7 +53,7 @@ def observer(
         end = -weights.log_ratios.shape[1] if weights else None
         read = scaled.equivalent_stats if gradient else scaled.ml_stats
         return model.expand, lambda sums: read(gaussians, sums[:, :end], full=full)
-    if full:
+    if full or system.mixtures.mixed_bases:
         return observe.on_columns(observe.FULL, 0, d), lambda sums: observe.full_stats(sums, d)
     what = observe.on_columns(system.static().linear().expand, 0, d) if weights else model.expand
     pseudo = pseudo or bool(system.acoustics.diagonal_smoothing)

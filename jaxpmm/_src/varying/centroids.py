@@ -136,7 +136,14 @@ def log_densities(means: Array, precisions: Array, frames: Array) -> Array:
 def posteriors(centroids: Centroids, frames: Array, best_clusters: int, keep: int) -> tuple[Array, Array]:
     """The posteriors of each frame's `keep` best centroids, among those of its best clusters, and their indices."""
     coarse = log_densities(centroids.cluster_means, centroids.cluster_precisions, frames)
-    near = coarse >= jax.lax.top_k(coarse, min(best_clusters, coarse.shape[1]))[0].min(1, keepdims=True)
-    clusters = jnp.searchsorted(centroids.starts, jnp.arange(len(centroids.means)), "right") - 1
-    shares = jax.nn.softmax(log_densities(centroids.means, centroids.precisions, frames), where=near[:, clusters])
-    return jax.lax.top_k(shares, min(keep, shares.shape[1]))
+    near, widest = _largest(coarse, best_clusters)[1][..., None], int(np.diff(centroids.starts).max())
+    starts, fine = jnp.asarray(centroids.starts), log_densities(centroids.means, centroids.precisions, frames)
+    index = (starts[near] + jnp.arange(widest)).reshape(len(frames), -1)
+    scores = jnp.take_along_axis(fine, index, 1, mode="clip")
+    inside = index < starts[near + 1].repeat(widest).reshape(index.shape)
+    shares, places = _largest(jax.nn.softmax(scores, where=inside), min(keep, fine.shape[1]))
+    return shares, jnp.take_along_axis(jnp.where(inside, index, 0), places, 1)
+
+
+def _largest(values: Array, count: int) -> tuple[Array, Array]:
+    return jax.lax.top_k(values, min(count, values.shape[1]))

@@ -225,14 +225,17 @@ def row_gradient(model: LinearModel, rows: np.ndarray, terms: Terms, expanded: n
 
 @jax.jit
 def pull_back(
-    trajectory: Trajectory, frames: Array, utterances: Array, counted: Array, rows: Array, slope: Array
+    trajectory: Trajectory,
+    frames: Array,
+    utterances: Array,
+    counted: Array,
+    rows: Array,
+    slope: Array,
+    known: Array | None = None,
 ) -> Gradient:
     """Carries a `slope` at the `rows` [T, D] back to B and Z, through `h_t` of the frames that are `counted` [T]."""
-    (shares, h), options, count = (
-        paths.features(trajectory, frames),
-        trajectory.options,
-        len(trajectory.centroids.means),
-    )
+    shares, h = paths.features(trajectory, frames, known)
+    options, count = trajectory.options, len(trajectory.centroids.means)
     h, shares, d = h._replace(values=h.values * counted[:, None, None]), shares * counted[:, None], frames.shape[1]
     slopes = {"shift": -slope[:, :d], "scale": jnp.where(rows[:, d:] > options.scale_floor, slope[:, d:], 0)}
     total, magnitude = {}, {}
@@ -244,11 +247,16 @@ def pull_back(
 
 
 def projection_gradient(
-    trajectory: Trajectory, frames: np.ndarray, lengths: np.ndarray, rows: np.ndarray, slope: np.ndarray
+    trajectory: Trajectory,
+    frames: np.ndarray,
+    lengths: np.ndarray,
+    rows: np.ndarray,
+    slope: np.ndarray,
+    known: np.ndarray | None = None,
 ) -> Gradient:
     """`pull_back` for any number of frames: those of utterances of these `lengths`, end to end."""
-    own = jax.device_put(trajectory)
-    parts = (pull_back(own, frames[times], *tile, rows[times], slope[times]) for times, *tile in paths.tiles(lengths))
+    own, more = jax.device_put(trajectory), [x for x in (rows, slope, known) if x is not None]
+    parts = (pull_back(own, frames[times], *tile, *(x[times] for x in more)) for times, *tile in paths.tiles(lengths))
     return jax.device_get(functools.reduce(_added, parts))
 
 

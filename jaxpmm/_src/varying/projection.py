@@ -45,6 +45,8 @@ class _Blocks(NamedTuple):
 def project(matrix: Array, h: Sparse) -> Array:
     """`h_t` times a matrix [C, W, V], as [T, V]."""
     matrix = jnp.asarray(matrix)
+    if h.values.shape[2] == 1:  # A plain posterior only scales a row, so blocks would save nothing.
+        return sum(own * matrix[rows, 0] for rows, own in zip(h.centroids.T, h.values.swapaxes(0, 1)))
     blocks = _Blocks.of(h, len(matrix))
     products = jax.lax.map(lambda own: einsum("nw,wv->nv", own[0], matrix[own[1]]), (blocks.values, blocks.owners))
     return sum(products.reshape(-1, matrix.shape[2])[own] for own in blocks.slots.T)
@@ -52,6 +54,10 @@ def project(matrix: Array, h: Sparse) -> Array:
 
 def transposed(slope: Array, h: Sparse, count: int) -> tuple[Array, Array]:
     """The gradient [C, W, V] of `sum(slope * project(matrix, h))`, and the sum of its terms' absolute values."""
+    if h.values.shape[2] == 1:
+        terms = (h.values * slope[:, None]).reshape(-1, 1, slope.shape[1])
+        total, magnitude = (jax.ops.segment_sum(own, h.centroids.ravel(), count) for own in (terms, jnp.abs(terms)))
+        return total, magnitude
     blocks = _Blocks.of(h, count)
 
     def add(totals: tuple[Array, Array], block: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:

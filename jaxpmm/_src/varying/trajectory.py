@@ -89,7 +89,9 @@ class Trajectory(PyTree):
         """Those of "shift" and "scale" that are present: the parameters to train."""
         return {name: value for name, value in (("shift", self.shift), ("scale", self.scale)) if value is not None}
 
-    def apply(self, frames: np.ndarray, lengths: np.ndarray, speakers: object = ()) -> np.ndarray:
+    def apply(
+        self, frames: np.ndarray, lengths: np.ndarray, speakers: object = (), known: np.ndarray | None = None
+    ) -> np.ndarray:
         """`rows` for any number of frames: those of utterances of these `lengths`, end to end."""
         if frames.shape != (wanted := (int(np.sum(lengths)), self.centroids.means.shape[1])):
             raise InputError(f"the trajectory needs frames of shape {wanted}, not {frames.shape}")
@@ -97,7 +99,9 @@ class Trajectory(PyTree):
 
         def one(tile: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
             times, utterances, inner = tile
-            return np.asarray(rows(on_device, frames[times], utterances))[inner]
+            return np.asarray(rows(on_device, frames[times], utterances, None if known is None else known[times]))[
+                inner
+            ]
 
         return np.concatenate(list(threads.imap(one, tiles(lengths))))
 
@@ -124,11 +128,22 @@ def extend(trajectory: Trajectory, shift: bool = False, scale: bool = False) -> 
     return dataclasses.replace(trajectory, **zeros)
 
 
-def features(trajectory: Trajectory, frames: Array) -> tuple[Array, Sparse]:
+@jax.jit
+def survivors(trajectory: Trajectory, frames: Array) -> Array:
+    """The posteriors of each frame's K best centroids, and then their numbers: [T, 2 K].
+
+    No step changes them, so training finds them once, and passes them to the functions below as `known`.
+    """
+    options = trajectory.options
+    shares, best = centroids.posteriors(trajectory.centroids, frames, options.best_clusters, options.keep)
+    return jnp.hstack([jnp.where(shares >= options.threshold, shares, 0), best.astype(shares.dtype)])
+
+
+def features(trajectory: Trajectory, frames: Array, known: Array | None = None) -> tuple[Array, Sparse]:
     """The posteriors [T, K] of the centroids that survive in frames [T, d], and `h_t` before context expansion."""
     made, options = jax.tree.map(jnp.asarray, trajectory.centroids), trajectory.options
-    shares, best = centroids.posteriors(made, frames, options.best_clusters, options.keep)
-    shares = jnp.where(shares >= options.threshold, shares, 0)
+    shares, numbers = jnp.split(survivors(trajectory, frames) if known is None else known, 2, 1)
+    best = numbers.astype(jnp.int32)
     if not options.offset_features:
         return shares, Sparse(best, shares[..., None])
     offsets = (frames[:, None] - made.means[best]) * jnp.sqrt(made.precisions)[best]
@@ -142,14 +157,17 @@ def shift_and_scale(trajectory: Trajectory, frames: Array, utterances: Array | N
     Without fMPE the shift is None, and without pMPE the scale. An isotropic scale is [T, 1]. By default the
     frames are one utterance; otherwise `utterances` [T] gives each frame's.
     """
-    h, owners = features(trajectory, frames)[1], jnp.zeros(len(frames), int) if utterances is None else utterances
+    owners = jnp.zeros(len(frames), int) if utterances is None else utterances
+    return _projected(trajectory, features(trajectory, frames)[1], owners)
+
+
+def _projected(trajectory: Trajectory, h: Sparse, owners: Array) -> tuple[Array, Array]:
     found = {
         name: projection.in_context(trajectory.options.contexts, owners, projection.project(matrix, h))
         for name, matrix in trajectory.projections.items()
     }
-    return found.get("shift"), jnp.maximum(
-        1 + found["scale"], trajectory.options.scale_floor
-    ) if trajectory.scaled else None
+    scale = jnp.maximum(1 + found["scale"], trajectory.options.scale_floor) if trajectory.scaled else None
+    return found.get("shift"), scale
 
 
 def as_rows(frames: Array, shift: Array | None, scale: Array | None) -> Array:
@@ -159,8 +177,8 @@ def as_rows(frames: Array, shift: Array | None, scale: Array | None) -> Array:
 
 
 @jax.jit
-def rows(trajectory: Trajectory, frames: Array, utterances: Array) -> Array:
-    return as_rows(frames, *shift_and_scale(trajectory, frames, utterances))
+def rows(trajectory: Trajectory, frames: Array, utterances: Array, known: Array | None = None) -> Array:
+    return as_rows(frames, *_projected(trajectory, features(trajectory, frames, known)[1], utterances))
 
 
 def tiles(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
