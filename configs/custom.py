@@ -57,18 +57,20 @@ def _ml(config: ConfigDict) -> None:
 
 
 def _discriminative(config: ConfigDict) -> None:
-    longer = dict(e=by_hours({4: 6.0, 14: 3.0}), boost=by_hours({4: 0.0, 14: 0.2}))
-    config.mpe = step("discriminative", damping=by_hours({1: 60.0, 4: 0.0}), **longer)
-    config.quick_mpe = variant("mpe", iterations=4)
+    longer = dict(e=by_hours({4: 6.0, 14: 3.0}), boost=by_hours({4: 0.0, 14: 0.2}), iterations=by_hours({4: 3, 14: 4}))
+    config.mpe = step("discriminative", prior="mmi", damping=by_hours({1: 60.0, 4: 0.0}), **longer)
+    config.quick_mpe = variant("mpe", iterations=2)
     config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=200.0, e=4.0, acoustic_scale=0.07, iterations=4)
     config.mpe_map = variant("map", after="discriminative", discriminative=True)
 
-    config.fmpe = step("trajectory", source="states", trajectory={"offset_features": False})
-    config.pmpe = variant("fmpe", shift=False, scale=True)
+    config.fmpe = step(
+        "trajectory", source="states", trajectory={"offset_features": False}, iterations=by_hours({4: 4, 14: 3})
+    )
+    config.pmpe = variant("fmpe", shift=False, scale=True, iterations=2)
     config.direct_fmpe = variant("fmpe", after="discriminative", interleaved=False)
     config.direct_pmpe = variant("pmpe", after="discriminative", interleaved=False)
     config.fmpe_keep = variant("fmpe", keep=True)
-    config.pmpe_keep = variant("pmpe", cheap_scale=True, keep=True, iterations=2)
+    config.pmpe_keep = variant("pmpe", cheap_scale=True, keep=True)
     config.weights = step("weights")
     config.mpe_weights = variant("weights", after="discriminative", discriminative=True, smoothing=100.0, iterations=4)
 

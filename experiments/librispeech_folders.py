@@ -90,8 +90,13 @@ def lay_out(download: pathlib.Path, output: pathlib.Path, lexicon: str | None = 
         raise app.UsageError(f"{output} has a lexicon or a trigram, but not both in both sizes: name the other")
 
 
+def given() -> tuple[str | None, str | None]:
+    """The lexicon and the language model that the flags name."""
+    return _LEXICON.value, _LM.value
+
+
 def main(_: list[str]) -> None:
-    lay_out(pathlib.Path(DOWNLOAD.value), pathlib.Path(OUTPUT.value), _LEXICON.value, _LM.value)
+    lay_out(pathlib.Path(DOWNLOAD.value), pathlib.Path(OUTPUT.value), *given())
 
 
 if __name__ == "__main__":

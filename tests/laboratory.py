@@ -23,8 +23,6 @@ SMALL = {
     "hlda.method": "hlda",
     "front.normalise": "mean",
     "spam.extra_dimensions": 0,
-    "spam.size": 1.0,
-    "spam.family.learn_basis": False,
     "features.num_ceps": 8,
     "mono.iterations": 6,
     "mono.gaussians": 100,
@@ -39,7 +37,8 @@ SMALL = {
         for step in ("tri", "hlda", "sat")
         for key, value in [("iterations", 4), ("leaves", 70), ("gaussians", 160), ("max_components", 4)]
     },
-    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe", "fmpe_pmpe_keep")},
+    **{f"{step}.iterations": 2 for step in ("mpe", "quick_mpe", "mmi", "spam", "fmpe")},
+    "pmpe_keep.iterations": 1,
 }
 
 

@@ -1,4 +1,4 @@
-"""WER against the number of shared splines in each dimension (Yu et al., table V).
+"""WER against the number of shared splines in each dimension (Yu et al., tables V and VI).
 
 jaxpmm sweep --config=study_sharing --config.corpus.root=FSDD --workdir=work/study_sharing
 """
@@ -6,14 +6,9 @@ jaxpmm sweep --config=study_sharing --config.corpus.root=FSDD --workdir=work/stu
 from jaxpmm.configs import digits
 from ml_collections import ConfigDict
 
-from jaxpmm import system, variant
-
 
 def get_config() -> ConfigDict:
     config = digits.get_config()
-    # The splines of the trained model are clustered, and then trained again.
-    config.share = variant("splines_mce", iterations=2, select_on_dev=False)
-    config.systems.vphmm_shared = system("vphmm_mce", "share")
-    config.schedule, config.sets = ("vphmm_shared",), ("dev", "matched")
-    config.sweep.grid = (("share.shared", (1, 8, 64, 492)),)
+    config.schedule, config.sets = ("vphmm_means", "vphmm_mce"), ("dev", "matched")
+    config.sweep.baseline, config.sweep.grid = "hmm_mce", (("splines_mce.shared", (1, 8, 64, 0)),)
     return config

@@ -34,6 +34,10 @@ def mixtures():
 
 @pytest.fixture(scope="module")
 def joint(mixtures):
+    return densities_of(mixtures)
+
+
+def densities_of(mixtures):
     gaussians = mixtures.gaussians
     rows = gaussians.basis[gaussians.groups].astype(float)
     covariances = np.linalg.inv(np.einsum("mij,mi,mik->mjk", rows, gaussians.coefficients, rows))
@@ -59,6 +63,17 @@ def test_states_keep_their_own_scores_across_runs_of_blocks():
     densities = scipy.stats.norm.logpdf(FRAMES[:5, None], means, precisions**-0.5).sum(2)
     expected = np.logaddexp.reduceat(densities, np.searchsorted(states, range(1200)), 1)
     np.testing.assert_allclose(all_scores(dense.DenseModel(model)(FRAMES[:5])), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["host", "jax"])
+def test_the_components_of_a_state_may_have_different_bases(mixtures, name):
+    mixed = mixtures.replace(gaussians=mixtures.gaussians.replace(groups=np.arange(10, dtype=np.int32) % 2))
+    assert mixed.mixed_bases and not mixtures.mixed_bases
+    expected = by_state(densities_of(mixed))
+    with backend.using(name):
+        np.testing.assert_allclose(all_scores(dense.state_scoring(linearise(mixed))(FRAMES)), expected, atol=2e-4)
+        found = pairs.pair_scoring(linearise(mixed))(FRAMES, PAIRS)
+    np.testing.assert_allclose(found, expected[PAIRS.frames, PAIRS.states], atol=2e-4)
 
 
 def test_every_scorer_equals_scipy(mixtures, joint):

@@ -4,10 +4,22 @@ import jax
 import numpy as np
 import pytest
 import scipy.special
-from synthetic_lattices import LABELS, all_paths, incidence, phones_of, random_lattice, segments_of, sentences, words_of
+from synthetic_lattices import (
+    LABELS,
+    STEPS,
+    all_paths,
+    build,
+    incidence,
+    phones_of,
+    random_lattice,
+    segments_of,
+    sentences,
+    words_of,
+)
 
 from jaxpmm import discriminative
 from jaxpmm._src import errors
+from jaxpmm._src.hmm.labels import GARBAGE
 from jaxpmm._src.lattices import accuracy, paths
 from jaxpmm.discriminative import Competitors, Criterion
 
@@ -30,17 +42,32 @@ def test_accuracies_follow_their_definitions(seed, unit):
     truth = [item for arc in range(len(reference.source)) for item in units_of(reference, arc, unit)]
     timed = unit in ("phone", "word")
 
+    phones = [z for arc in range(len(reference.source)) for z in phones_of(reference, arc)]
+    garbage = {t for phone, start, end in phones if phone == GARBAGE for t in range(start, end)}
+
     def score(item):
         if not timed:
-            return item in truth
+            return item in truth and item[1] not in garbage
         name, start, end = item
         overlaps = [(other, max(min(end, b) - max(start, a), 0) / (b - a)) for other, a, b in truth if b > a]
-        return max(-1 + (2 * e if other == name else e) for other, e in overlaps) if name else 0
+        known = np.mean([t not in garbage for t in range(start, end)]) if name else 0
+        return known * max(-1 + (2 * e if other == name else e) for other, e in overlaps)
 
     expected = [sum(map(score, units_of(lattice, arc, unit))) for arc in range(len(lattice.source))]
     np.testing.assert_allclose(accuracy.arc_accuracies(lattice, LABELS, reference, unit), expected, atol=1e-12)
-    own = accuracy.arc_accuracies(reference, LABELS, reference, unit).sum()
-    assert own == (sum(z[0] > 0 for z in truth) if timed else 42)
+
+
+@pytest.mark.parametrize("unit", accuracy.UNITS)
+def test_nothing_is_right_or_wrong_where_the_reference_is_garbage(unit):
+    garbage, other = ([(label, 12 // STEPS[p]) for label in np.flatnonzero(LABELS.phone == p)] for p in (GARBAGE, 2))
+    reference = build([0, 12, 24], [(0, 1, 1, 0, 0, garbage), (1, 2, 2, 0, 0, other)])
+    halves = [(label, frames // 2) for label, frames in other] * 2
+    rivals = build([0, 12, 24], [(0, 1, 1, 0, 0, garbage), (0, 1, 3, 0, 0, halves), (1, 2, 2, 0, 0, other)])
+    assert accuracy.arc_accuracies(rivals, LABELS, reference, unit).tolist() == [
+        0,
+        0,
+        1 if unit in ("phone", "word") else 12,
+    ]
 
 
 arc_weights = jax.jit(discriminative.arc_weights, static_argnums=0)

@@ -68,18 +68,6 @@ def test_density_counts_the_arcs_over_a_frame():
     assert paths.density(lattice) == pytest.approx(np.mean(crossing))
 
 
-@seeds
-def test_a_path_is_added_only_if_its_words_are_new(seed):
-    lattice, path = random_lattice(seed), random_lattice(seed + 10, extra=0)
-    path.word[0] = 9
-    joined = paths.add_path(lattice, path)
-    assert_well_formed(joined)
-    assert every_path(joined) == sorted(every_path(lattice) + every_path(path))
-    assert paths.add_path(joined, path._replace(graph=path.graph + 1)) is joined
-    with pytest.raises(ValueError, match="frames"):
-        paths.add_path(lattice, random_lattice(0, extra=0, frames=12))
-
-
 def test_concatenation_joins_every_path_to_every_path():
     first, second = random_lattice(0, extra=3), random_lattice(1, extra=3)
     joined = paths.concatenate([first, build([0], []), second])

@@ -57,7 +57,10 @@ def chain(name, config="custom", **settings):
         ("spam_sat_mpe", "hlda spam sat_refit mpe"),
         ("spam_mpe_sat", "hlda spam mpe sat_keep"),
         ("fmpe_sat_spam_mpe", "hlda fmpe sat spam mpe"),
-        ("single_mpe_fmpe_pmpe", "hlda single mpe direct_fmpe_pmpe"),
+        ("single_mpe_fmpe_pmpe", "hlda single mpe direct_fmpe direct_pmpe"),
+        ("fmpe_pmpe_mpe", "hlda fmpe pmpe mpe"),
+        ("schedule", "hlda spam mpe sat_keep fmpe_keep pmpe_keep quick_mpe"),
+        ("hlda_sat_mpe_classes", "hlda sat mpe classes_keep"),
         ("plp_wide_sat_mllr_mpe", "plp wide sat mllr mpe"),
         ("tri_mmi", "mmi"),
     ],
@@ -75,6 +78,8 @@ def test_a_name_is_its_chain_of_steps(name, steps):
         ("hlda_sat_wide", "wide would undo or invalidate SAT's transforms"),
         ("hlda_cascade_fmpe", "fmpe would undo or invalidate the cascade"),
         ("hlda_map_mpe", "mpe would undo or invalidate the genders' models"),
+        ("hlda_sat_classes_mpe", "mpe would undo or invalidate SAT with regression classes"),
+        ("hlda_sat_classes_mllr", "mllr would undo or invalidate SAT with regression classes"),
         ("pmpe_map", "join the genders' models with pMPE"),
         ("hlda_lattice_free", 'kind "cascade" before'),
         ("hlda_mpee", "no system 'hlda_mpee'.*these steps by _: .*cascade, "),
@@ -83,6 +88,13 @@ def test_a_name_is_its_chain_of_steps(name, steps):
 def test_a_chain_that_makes_no_sense_gets_the_reason(name, reason):
     with pytest.raises(jaxpmm.InputError, match=reason):
         chain(name)
+
+
+@pytest.mark.parametrize("later", ["sat", "fmpe", "mllr"])
+def test_bases_that_gaussians_share_are_not_adapted(later):
+    chain(f"multi_stc_{later}")
+    with pytest.raises(jaxpmm.InputError, match="bases that Gaussians share"):
+        chain(f"multi_stc_{later}", overrides={"multi_stc.cluster_by": "means"})
 
 
 def test_a_setting_reaches_every_variant_that_does_not_have_its_own():
@@ -95,7 +107,7 @@ def test_a_setting_reaches_every_variant_that_does_not_have_its_own():
 
 def test_a_rule_follows_the_hours_until_it_is_overridden():
     assert [chain("hlda_mpe", hours=x)["mpe"].e for x in (1, 4, 56**0.5, 14, 100)] == [6, 6, 4.5, 3, 3]
-    assert chain("schedule", hours=7.0)["fmpe_pmpe_keep"].iterations == 2
+    assert chain("wide_cascade", hours=56**0.5)["cascade"].mask == 9
     assert chain("hlda_mpe", hours=14.0, overrides={"mpe.e": "5"})["mpe"].e == 5
 
 

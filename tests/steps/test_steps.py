@@ -124,6 +124,23 @@ def test_a_wider_and_larger_stc_fits_better(after):
     assert outcome.ratio("gaussians") == pytest.approx(1.2, abs=0.01)
 
 
+def test_bases_that_gaussians_share_fit_better_and_can_be_trained_by_mpe(after):
+    shared = step("family", family={"name": "stc"}, bases=3, cluster_by="means", iterations=1)
+    outcome = after("hlda", shared, step("discriminative", iterations=1, select_on_dev=False))
+    assert outcome.model.mixtures.mixed_bases and outcome.model.mixtures.gaussians.basis.shape == (3, 12, 12)
+    assert (
+        outcome.own["curves"]["log_likelihood"][-1] > outcome.parent["curves"]["log_likelihood"][-1] and outcome.rises()
+    )
+
+
+def test_sat_with_classes_fits_new_speakers_better_than_the_same_transforms_without_it(after, lab, tmp_path):
+    form = {"min_count": 1000.0}
+    config = extended(lab, "plain", "hlda_sat", [step("adaptation", leaves=4, transform=form | {"steps": "cmllr"})])
+    plain = lab.run(tmp_path, "plain", config=config)["plain"]["sets"]["dev"]["log_likelihood"]
+    outcome = after("hlda_sat", step("class_sat", leaves=4, transform=form))
+    assert outcome.own["sets"]["dev"]["log_likelihood"] > plain > outcome.parent["sets"]["dev"]["log_likelihood"]
+
+
 def test_a_matched_family_has_its_parents_parameters_in_fewer_gaussians(after):
     outcome = after("hlda", step("family", family={"name": "spam", "order": 14}, matched=True, iterations=1))
     assert outcome.ratio("parameters") == pytest.approx(1, abs=0.01) and outcome.ratio("gaussians") < 0.8
@@ -187,6 +204,11 @@ def test_rover_follows_the_majority(after, lab, tmp_path):
     outvoted = jaxpmm.io.read_transcripts(tmp_path / "hypotheses" / "hlda_mllr" / "test.hyp")
     majority = {t.id: t.text.split() for t in jaxpmm.Recogniser(lab.model("hlda")).decode(lab.root / "test")}
     assert jaxpmm.score(majority, voted).errors < jaxpmm.score(majority, outvoted).errors / 2
+
+
+def test_mpe_after_sat_has_the_adapted_models_lattices(lab, tmp_path):
+    origins = {name: lab.resumed(name, tmp_path)[1].origin for name in ("hlda", "spam", "spam_sat")}
+    assert origins["hlda"] == origins["spam"] and origins["spam_sat"].startswith("sat-")
 
 
 def test_sat_of_a_structured_model_fits_new_speakers(lab, tmp_path):

@@ -1,0 +1,83 @@
+"""From LibriSpeech's public downloads to the table of the papers' systems, OUT/papers.md.
+
+    python -m experiments.table --download=DIR --output=OUT [--size=4h --set=dev] [--systems=hlda,hlda_mpe]
+
+docs/data.md says what DIR holds. Finished work is kept, so a call adds its systems to those of earlier calls. Kaldi's
+figure joins the page once `python -m experiments.race --root=OUT/14h --workdir=OUT/race --races=sat` has run.
+"""
+
+from jaxpmm._src.cli import launch
+
+if __name__ == "__main__":
+    launch.prepare()  # Before NumPy is imported.
+
+import json
+import pathlib
+import platform
+import re
+import subprocess
+from typing import Any
+
+from absl import app, flags
+from ml_collections import ConfigDict
+
+import jaxpmm
+from experiments import compare, librispeech_folders, paper_page, paper_rows
+from jaxpmm._src import threads
+from jaxpmm._src.runtime.plan import plan_of
+
+_SIZES = {"14h": "14 hours", "4h": "4 hours"}
+_SIZE = flags.DEFINE_enum("size", "14h", _SIZES, "The training set.")
+_SET = flags.DEFINE_enum("set", "test", ["dev", "test"], "The set to score. On `dev`, most systems only rescore.")
+_SYSTEMS = flags.DEFINE_list("systems", paper_rows.SYSTEMS, "The rows to make.")
+
+
+def _config(output: pathlib.Path, size: str, subset: str) -> ConfigDict:
+    return jaxpmm.load_config("librispeech", {"corpus.root": str(output / size), "sets": subset, "rescore": "hlda"})
+
+
+def _commit() -> str:
+    words = ["git", "-C", str(pathlib.Path(__file__).parent), "describe", "--always", "--dirty"]
+    return subprocess.run(words, capture_output=True, text=True, check=False).stdout.strip() or "unknown"
+
+
+def _machine() -> str:
+    about = pathlib.Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
+    return f"{threads.count()} core(s) of {named[1] if named else platform.processor()}"
+
+
+def _kaldi(race: pathlib.Path, subset: str) -> dict[str, Any]:
+    counts = compare.counts(race / "kaldi" / "sat", subset)
+    seconds = sum(json.loads((race / "kaldi_sat.json").read_text())["stages"].values())
+    return {"wer": compare.wer(counts), "speaker_errors": {k: v[0] for k, v in counts.items()}, "seconds": seconds}
+
+
+def write_page(output: pathlib.Path) -> None:
+    """Of each size that this commit has run on this machine: on `test` if it has any such figure, and else on `dev`."""
+    sizes, peers, made = [], {}, [_commit(), _machine()]
+    for size, title in _SIZES.items():
+        folder = output / "work" / size
+        if not (folder / "made.json").exists() or json.loads((folder / "made.json").read_text()) != made:
+            continue
+        systems = json.loads((folder / "results.json").read_text())["systems"]
+        subset = "test" if any("test" in own["sets"] for own in systems.values()) else "dev"
+        plan = plan_of(_config(output, size, subset))
+        sizes.append(paper_page.Size(title, subset, systems, {name: plan.lineage([name]) for name in systems}))
+        if size == "14h" and (output / "race" / "kaldi_sat.json").exists():
+            peers[title] = _kaldi(output / "race", subset)
+    (output / "papers.md").write_text(paper_page.write(output, sizes, peers, *made), encoding="utf-8")
+
+
+def main(_: list[str]) -> None:
+    output = pathlib.Path(librispeech_folders.OUTPUT.value)
+    librispeech_folders.lay_out(pathlib.Path(librispeech_folders.DOWNLOAD.value), output, *librispeech_folders.given())
+    folder = output / "work" / _SIZE.value
+    jaxpmm.run(_config(output, _SIZE.value, _SET.value), folder, _SYSTEMS.value)
+    (folder / "made.json").write_text(json.dumps([_commit(), _machine()]))
+    write_page(output)
+
+
+if __name__ == "__main__":
+    flags.mark_flags_as_required([librispeech_folders.DOWNLOAD, librispeech_folders.OUTPUT])
+    app.run(main)
