@@ -59,7 +59,6 @@ def _ml(config: ConfigDict) -> None:
 def _discriminative(config: ConfigDict) -> None:
     longer = dict(e=by_hours({4: 6.0, 14: 3.0}), boost=by_hours({4: 0.0, 14: 0.2}), iterations=by_hours({4: 3, 14: 4}))
     config.mpe = step("discriminative", prior="mmi", damping=by_hours({1: 60.0, 4: 0.0}), **longer)
-    config.quick_mpe = variant("mpe", iterations=2)
     config.mmi = step("discriminative", criterion="mmi", boost=0.1, tau=200.0, e=4.0, acoustic_scale=0.07, iterations=4)
     config.mpe_map = variant("map", after="discriminative", discriminative=True)
 
@@ -108,10 +107,10 @@ def get_config() -> ConfigDict:
         hlda_matched=system("tri", "diagonal_matched"),
         wide=system("tri", "wide"),
         plp=system("tri", "plp"),
-        schedule=system("spam_mpe_sat", "fmpe_keep", "pmpe_keep", "quick_mpe"),
+        schedule=system("spam_mpe_sat", "fmpe_keep", "pmpe_keep", "mpe"),
         fmpe_combined=system("fmpe_mpe", "with_pmpe"),
         wide_spam=system("wide_sat", "wide_spam"),
-        wide_mpe=system("wide_spam", "quick_mpe"),
+        wide_mpe=system("wide_spam", "mpe"),
         wide_subspace=system("wide_mpe", "subspace"),
         subspace_branch=system("wide_subspace", "quick_mllr", "consensus"),
         wide_cascade=system("wide_spam", "cascade"),

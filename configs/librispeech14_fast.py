@@ -11,5 +11,4 @@ from jaxpmm import load_config
 
 
 def get_config() -> ConfigDict:
-    smaller = {"spam.family.order": 64, "spam.size": 0.8, "mpe.iterations": 4}
-    return load_config("librispeech", {"hlda.dimension": 52, "spam.extra_dimensions": 0, **smaller})
+    return load_config("librispeech", {"hlda.dimension": 52, "spam.extra_dimensions": 0})

@@ -6,19 +6,13 @@ DIR holds the unpacked train-clean-5, test-other, dev-clean and test-clean, at a
 same `dev` and `test`. Their lexicon and trigram are those given, or else those in DIR, or else come from DIR/books.
 """
 
+import argparse
 import itertools
 import pathlib
-
-from absl import app, flags
 
 import jaxpmm
 from experiments import book_language
 from jaxpmm._src.language import arpa_writer, guessing
-
-DOWNLOAD = flags.DEFINE_string("download", None, "The unpacked subsets, at any depth.")
-_LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon.")
-_LM = flags.DEFINE_string("lm", None, "An ARPA trigram, plain or gzipped.")
-OUTPUT = flags.DEFINE_string("output", None, "A folder for all that is made.")
 
 _DEV = "84 251 777 1988 2412 2428 3170 3853 5694 6313 7850 8297"
 _FOUR_HOURS = "19 32 118 163 332 460 669 1088 1737 1898 2416 3526 4640 4680 6848 7312 7367 7859 8629"
@@ -52,7 +46,7 @@ def _said(*folders: pathlib.Path) -> list[book_language.Sentence]:
 def _from_books(folder: pathlib.Path, output: pathlib.Path) -> None:
     """Each size also gets the words and the sentences of its own training transcripts."""
     if not (paths := sorted(folder.rglob("*.txt"))):
-        raise app.UsageError(f"there is no lexicon and trigram, and {folder} has no books: see docs/data.md")
+        raise SystemExit(f"there is no lexicon and trigram, and {folder} has no books: see docs/data.md")
     books = book_language.unread(paths, _said(output / "14h/dev", output / "14h/test"))
     read, spoken = book_language.vocabulary_of(books), {size: _said(output / size / "train") for size in _SIZES}
     everything = book_language.lexicon_of(read.union(*spoken["14h"]))
@@ -69,7 +63,7 @@ def lay_out(download: pathlib.Path, output: pathlib.Path, lexicon: str | None = 
     for subset in ("train-clean-5", "test-other", "dev-clean", "test-clean"):
         folders = [own for own in sorted(download.rglob(subset)) if any(own.glob("*/*/*.trans.txt"))]
         if not folders:
-            raise app.UsageError(f"{download} holds no folder {subset}")
+            raise SystemExit(f"{download} holds no folder {subset}")
         for path in folders[0].glob("*/*/*.*"):
             for name in _sets(subset, path.parts[-3]):
                 _link(path, output / name / path.relative_to(folders[0]))
@@ -87,18 +81,18 @@ def lay_out(download: pathlib.Path, output: pathlib.Path, lexicon: str | None = 
     if not any(present):
         _from_books(download / "books", output)
     elif not all(present):
-        raise app.UsageError(f"{output} has a lexicon or a trigram, but not both in both sizes: name the other")
+        raise SystemExit(f"{output} has a lexicon or a trigram, but not both in both sizes: name the other")
 
 
-def given() -> tuple[str | None, str | None]:
-    """The lexicon and the language model that the flags name."""
-    return _LEXICON.value, _LM.value
-
-
-def main(_: list[str]) -> None:
-    lay_out(pathlib.Path(DOWNLOAD.value), pathlib.Path(OUTPUT.value), *given())
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """Of the arguments of `lay_out`."""
+    made = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    made.add_argument("--download", type=pathlib.Path, required=True, help="The unpacked subsets, at any depth.")
+    made.add_argument("--output", type=pathlib.Path, required=True, help="A folder for all that is made.")
+    made.add_argument("--lexicon", help="A lexicon.")
+    made.add_argument("--lm", help="An ARPA trigram, plain or gzipped.")
+    return made
 
 
 if __name__ == "__main__":
-    flags.mark_flags_as_required([DOWNLOAD, OUTPUT])
-    app.run(main)
+    lay_out(**vars(parser(__doc__).parse_args()))

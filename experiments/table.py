@@ -18,7 +18,6 @@ import re
 import subprocess
 from typing import Any
 
-from absl import app, flags
 from ml_collections import ConfigDict
 
 import jaxpmm
@@ -27,9 +26,6 @@ from jaxpmm._src import threads
 from jaxpmm._src.runtime.plan import plan_of
 
 _SIZES = {"14h": "14 hours", "4h": "4 hours"}
-_SIZE = flags.DEFINE_enum("size", "14h", _SIZES, "The training set.")
-_SET = flags.DEFINE_enum("set", "test", ["dev", "test"], "The set to score. On `dev`, most systems only rescore.")
-_SYSTEMS = flags.DEFINE_list("systems", paper_rows.SYSTEMS, "The rows to make.")
 
 
 def _config(output: pathlib.Path, size: str, subset: str) -> ConfigDict:
@@ -69,15 +65,18 @@ def write_page(output: pathlib.Path) -> None:
     (output / "papers.md").write_text(paper_page.write(output, sizes, peers, *made), encoding="utf-8")
 
 
-def main(_: list[str]) -> None:
-    output = pathlib.Path(librispeech_folders.OUTPUT.value)
-    librispeech_folders.lay_out(pathlib.Path(librispeech_folders.DOWNLOAD.value), output, *librispeech_folders.given())
-    folder = output / "work" / _SIZE.value
-    jaxpmm.run(_config(output, _SIZE.value, _SET.value), folder, _SYSTEMS.value)
+def main() -> None:
+    parser = librispeech_folders.parser(__doc__)
+    parser.add_argument("--size", choices=_SIZES, default="14h", help="The training set.")
+    parser.add_argument("--set", choices=["dev", "test"], default="test", help="On `dev`, most systems only rescore.")
+    parser.add_argument("--systems", default=",".join(paper_rows.SYSTEMS), help="The rows to make; by default all.")
+    given = parser.parse_args()
+    librispeech_folders.lay_out(given.download, given.output, given.lexicon, given.lm)
+    folder = given.output / "work" / given.size
+    jaxpmm.run(_config(given.output, given.size, given.set), folder, given.systems.split(","))
     (folder / "made.json").write_text(json.dumps([_commit(), _machine()]))
-    write_page(output)
+    write_page(given.output)
 
 
 if __name__ == "__main__":
-    flags.mark_flags_as_required([librispeech_folders.DOWNLOAD, librispeech_folders.OUTPUT])
-    app.run(main)
+    main()

@@ -37,7 +37,7 @@ SMALL = {
         for step in ("tri", "hlda", "sat")
         for key, value in [("iterations", 4), ("leaves", 70), ("gaussians", 160), ("max_components", 4)]
     },
-    **{f"{step}.iterations": 2 for step in ("mpe", "quick_mpe", "mmi", "spam", "fmpe")},
+    **{f"{step}.iterations": 2 for step in ("mpe", "mmi", "spam", "fmpe")},
     "pmpe_keep.iterations": 1,
 }
 

@@ -59,14 +59,16 @@ def chain(name, config="custom", **settings):
         ("fmpe_sat_spam_mpe", "hlda fmpe sat spam mpe"),
         ("single_mpe_fmpe_pmpe", "hlda single mpe direct_fmpe direct_pmpe"),
         ("fmpe_pmpe_mpe", "hlda fmpe pmpe mpe"),
-        ("schedule", "hlda spam mpe sat_keep fmpe_keep pmpe_keep quick_mpe"),
+        ("schedule", "hlda spam mpe sat_keep fmpe_keep pmpe_keep mpe"),
         ("hlda_sat_mpe_classes", "hlda sat mpe classes_keep"),
         ("plp_wide_sat_mllr_mpe", "plp wide sat mllr mpe"),
         ("tri_mmi", "mmi"),
     ],
 )
 def test_a_name_is_its_chain_of_steps(name, steps):
-    assert list(chain(name)) == ["mono", "tri", "homophones", *steps.split()]
+    plan = plan_of(jaxpmm.load_config("custom"))
+    found = [step.name for own in plan.lineage([name]) for step in plan.systems[own][1]]
+    assert found == ["mono", "tri", "homophones", *steps.split()]
 
 
 @pytest.mark.parametrize(
@@ -98,8 +100,8 @@ def test_bases_that_gaussians_share_are_not_adapted(later):
 
 
 def test_a_setting_reaches_every_variant_that_does_not_have_its_own():
-    found = chain("wide_mpe", overrides={"hlda.leaves": "99", "mpe.tau": "7", "mpe.iterations": "9"})
-    assert (found["wide"].leaves, found["quick_mpe"].tau, found["quick_mpe"].iterations) == (99, 7, 4)
+    found = chain("wide_pmpe", overrides={"hlda.leaves": "99", "fmpe.folds": "7", "fmpe.iterations": "9"})
+    assert (found["wide"].leaves, found["pmpe"].folds, found["pmpe"].iterations) == (99, 7, 2)
     beam = {"sat_refit.passes.beam": "5"}
     assert chain("spam_mpe_sat", overrides=beam)["sat_keep"].passes.beam == 5
     assert chain("hlda_sat", overrides=beam)["sat"].passes.beam == 12
