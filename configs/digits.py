@@ -32,11 +32,11 @@ def get_config() -> ConfigDict:
     config.ml = step("flat_start", iterations=16, realign_every=2, max_frames=10_000_000, **topology)
     config.mce = step("discriminative", prior="ml", tau=0.0, e=4.0, damping=100.0, iterations=8, **_mce(False))
     config.mce_again = variant("mce", lattices={"fresh": True}, iterations=6, select_on_dev=False)
-    config.larger = variant("ml", max_components=5, gaussians=800)  # As many parameters as 64 shared splines.
+    config.larger = variant("ml", max_components=14, gaussians=2240)  # As many parameters as `vphmm_mce`.
 
     # The SNR all but gives away the frame. So a long step teaches every state to predict every frame, also those
     # that no lattice holds, and rescored lattices cannot choose the update.
-    steady = {"ridge": 10.0, "select_on_dev": False, "shared": 64}
+    steady = {"ridge": 10.0, "select_on_dev": False}
     config.splines_ml = step("splines", variances=True, iterations=1, **steady)
     config.splines_mce = step(
         "splines", discriminative=True, e=6.0, anchor=0.03, smoothing=100.0, iterations=8, **steady, **_mce(True)
