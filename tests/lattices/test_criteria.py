@@ -82,7 +82,8 @@ def double_precision():
 
 def competitors(criterion, lattice, accuracies, reference):
     scores = criterion.scores(lattice.acoustic.astype(float), lattice.graph.astype(float), accuracies)
-    own = criterion.scores(reference.acoustic.sum(dtype=float), reference.graph.sum(dtype=float), reference.times[-1])
+    right = (LABELS.phone[paths.frame_labels(reference)] != GARBAGE).sum()
+    own = criterion.scores(reference.acoustic.sum(dtype=float), reference.graph.sum(dtype=float), right)
     words = reference.word[reference.word > 0]
     return Competitors(lattice.source, lattice.target, lattice.word, scores, accuracies, own, words)
 

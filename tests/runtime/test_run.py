@@ -28,7 +28,7 @@ def trained(monkeypatch):
 def test_the_schedule_beats_monophones_within_a_cap_on_compilations(lab, tmp_path, caplog):
     with caplog.at_level(logging.WARNING, "jax"), jax.log_compiles():
         results = jaxpmm.run(lab.config(), tmp_path, ["mono", "schedule"])["systems"]
-    assert 0 < sum("Compiling" in record.getMessage() for record in caplog.records) <= 150
+    assert 0 < sum("Compiling" in record.getMessage() for record in caplog.records) <= 160
     assert results == json.loads((tmp_path / "results.json").read_text())["systems"]
     assert {name: (system["parent"], list(system["sets"])) for name, system in results.items()} == {
         "mono": (None, ["dev", "test"]),

@@ -98,6 +98,11 @@ def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> tr
     return trajectory.extend(current, options.shift, options.scale)
 
 
+def _survivors(current: trajectory.Trajectory, data: Data, inputs: ChunkStore) -> ChunkStore:
+    find = functools.partial(trajectory.survivors, jax.device_put(current.replace(shift=None, scale=None)))
+    return stored(data, lambda chunk: tiled(find, 1024, inputs[chunk]))
+
+
 def _gradient(
     system: System,
     data: Data,
@@ -152,8 +157,7 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
     optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
     beneath = system.transforms[: -1 if isinstance(system.transforms[-1], trajectory.Trajectory) else None]
     inputs = rows_of(system.static().replace(transforms=beneath), data)
-    survivors = functools.partial(trajectory.survivors, jax.device_put(current.replace(shift=None, scale=None)))
-    known = stored(data, lambda chunk: tiled(survivors, 1024, inputs[chunk]))
+    known = _survivors(current, data, inputs)
 
     def moved(system: System, new: trajectory.Trajectory) -> System:
         system = system.replace(transforms=(*beneath, new))

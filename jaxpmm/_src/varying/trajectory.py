@@ -151,17 +151,17 @@ def features(trajectory: Trajectory, frames: Array, known: Array | None = None) 
     return shares, Sparse(best, shares[..., None] * offsets)
 
 
-def shift_and_scale(trajectory: Trajectory, frames: Array, utterances: Array | None = None) -> tuple[Array, Array]:
+def shift_and_scale(
+    trajectory: Trajectory, frames: Array, utterances: Array | None = None, known: Array | None = None
+) -> tuple[Array, Array]:
     """The shift `b` [T, d] of the means and the scale `z` [T, d] of the precisions' roots, for frames [T, d].
 
     Without fMPE the shift is None, and without pMPE the scale. An isotropic scale is [T, 1]. By default the
-    frames are one utterance; otherwise `utterances` [T] gives each frame's.
+    frames are one utterance; otherwise `utterances` [T] gives each frame's. Training passes the centroids'
+    posteriors, which it keeps, as `known`.
     """
     owners = jnp.zeros(len(frames), int) if utterances is None else utterances
-    return _projected(trajectory, features(trajectory, frames)[1], owners)
-
-
-def _projected(trajectory: Trajectory, h: Sparse, owners: Array) -> tuple[Array, Array]:
+    h = features(trajectory, frames, known)[1]
     found = {
         name: projection.in_context(trajectory.options.contexts, owners, projection.project(matrix, h))
         for name, matrix in trajectory.projections.items()
@@ -178,7 +178,7 @@ def as_rows(frames: Array, shift: Array | None, scale: Array | None) -> Array:
 
 @jax.jit
 def rows(trajectory: Trajectory, frames: Array, utterances: Array, known: Array | None = None) -> Array:
-    return as_rows(frames, *_projected(trajectory, features(trajectory, frames, known)[1], utterances))
+    return as_rows(frames, *shift_and_scale(trajectory, frames, utterances, known))
 
 
 def tiles(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
