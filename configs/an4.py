@@ -20,8 +20,9 @@ def get_config() -> ConfigDict:
     # Half an hour is too little for a cascade. Most errors are between letters such as B, D and E, so `best` has a
     # finer spectrum.
     config.fine = step("retrain", features={"num_mel_bins": 40, "num_ceps": 18})
-    config.paced_mpe = variant("mpe", paced=True)
-    config.direct_both = variant("fmpe", scale=True, interleaved=False)
+    config.paced_mpe = variant("mpe", paced=True, prior="fixed", iterations=6)
+    config.direct_both = variant("fmpe", scale=True, interleaved=False, source="clusters")
+    config.direct_both.trajectory = {"offset_features": True}
     config.combination = step("combination", branches=("spam_branch", "plp_branch"))
     config.systems.update(
         fine_sat=system("tri", "fine", "hlda", "sat"),
