@@ -27,6 +27,7 @@ def varying_study(name: str, parent: str) -> ConfigDict:
     config.emllt = step("family", family={"name": "emllt", "order": 78}, diagonal_smoothing=80.0)
     config.mpe.update(iterations=4, select_on_dev=False)
     config.fmpe.update(iterations=4, select_on_dev=False)
+    config.pmpe.iterations = 4
     config.both = variant("fmpe", scale=True)
     return config
 
