@@ -55,6 +55,11 @@ def test_accuracies_follow_their_definitions(seed, unit):
 
     expected = [sum(map(score, units_of(lattice, arc, unit))) for arc in range(len(lattice.source))]
     np.testing.assert_allclose(accuracy.arc_accuracies(lattice, LABELS, reference, unit), expected, atol=1e-12)
+    own = accuracy.arc_accuracies(reference, LABELS, reference, unit).sum()
+    if timed:
+        assert own == pytest.approx(sum(np.mean([t not in garbage for t in range(a, b)]) for z, a, b in truth if z))
+    else:
+        assert own == 42 - len(garbage)
 
 
 @pytest.mark.parametrize("unit", accuracy.UNITS)
