@@ -18,6 +18,7 @@ from jaxpmm._src.training import ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of, stored
+from jaxpmm._src.training.stores import ChunkStore
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +50,9 @@ class ClassSatOptions:
         require_positive(self, "leaves", "iterations", "floor")
 
 
-def _adapted(system: System, data: Data, adaptation: Adaptation, chunk: Chunk) -> np.ndarray:
+def _adapted(system: System, data: Data, inputs: ChunkStore, adaptation: Adaptation, chunk: Chunk) -> np.ndarray:
     """A chunk's frames, each under its speaker's transform for its class. Only this chunk's speech estimates those."""
-    frames, pairs = np.array(rows_of(system, data)[chunk]), data.occupancies(chunk)
+    frames, pairs = np.array(inputs[chunk]), data.occupancies(chunk)
     weights, tree = np.where(system.tree.silence, adaptation.passes.silence_weight, 1), adaptation.tree
     for _, span in chunk.spans():
         own, aligned = frames[span], pairs.between(span.start, span.stop)
@@ -65,9 +66,9 @@ def class_sat(parent: System, data: Data, options: ClassSatOptions) -> tuple[Sys
     system = plain = ml.iterate(parent, data, options.floor)[0] if options.keep else parent
     form, report = stack.AdaptOptions(**dataclasses.asdict(options.transform), steps="cmllr"), Report()
     adaptation = Adaptation(sat.regression_tree(system, data, options.leaves), form, options.passes)
+    inputs = rows_of(system, data)
     for _ in range(options.iterations):
-        rows_of(system, data)  # Made here, as the threads below would each make them.
-        model, rows = system.linear(), stored(data, functools.partial(_adapted, system, data, adaptation))
+        model, rows = system.linear(), stored(data, functools.partial(_adapted, system, data, inputs, adaptation))
         what, read = ml.observer(system, model, False, False)
         stats = read(ml.sums(data, model, rows, what)[0])
         system, info = ml.updated(system, stats, variance_floor(stats, system.mixtures.gaussians, options.floor))

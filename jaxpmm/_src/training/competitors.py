@@ -14,7 +14,7 @@ from jaxpmm._src.caching import cluster
 from jaxpmm._src.decoding.decoder import Decoder, SearchOptions
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.model import Mixtures
-from jaxpmm._src.language.ngram import estimate_ngram
+from jaxpmm._src.language import ngram
 from jaxpmm._src.lattices import paths
 from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.lattices.splicing import with_reference
@@ -53,18 +53,12 @@ class LatticeOptions:
 
 def _sentence_scorer(lm: NGram, vocabulary: Sequence[str]) -> Callable[[np.ndarray], float]:
     """The log probability of a path's words under a unigram or a bigram."""
-    table = {
-        tuple(lm.words[i] for i in gram): (probability, backoff)
-        for order in zip(lm.grams, lm.log_probabilities, lm.backoffs)
-        for gram, probability, backoff in zip(*(array.tolist() for array in order))
-    }
-
-    def after(before: str, word: str) -> float:
-        return table[before, word][0] if (before, word) in table else table[before,][1] + table[word,][0]
+    tables, index = ngram.to_tables(lm), {word: i for i, word in enumerate(lm.words)}
+    start, end = (index[word] for word in ngram.ENDS)
 
     def score(words: np.ndarray) -> float:
-        said = (vocabulary[word] for word in words.tolist() if word)
-        return sum(itertools.starmap(after, itertools.pairwise(["<s>", *said, "</s>"])))
+        pairs = itertools.pairwise([start, *(index[vocabulary[word]] for word in words.tolist() if word), end])
+        return sum(ngram.log_probability(tables, pair[-len(tables) :]) for pair in pairs)
 
     return score
 
@@ -106,7 +100,7 @@ def make(system: System, data: Data, options: LatticeOptions, folds: int) -> Chu
         return [dictionary.words[word] for word in dictionary.encode(words or ())]
 
     sentences = [spelt(utterance.words) for utterance in data.corpus.sets["train"]]
-    lm = estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
+    lm = ngram.estimate_ngram(sentences, sorted(set(itertools.chain(*sentences))), options.order)
     log_probability = _sentence_scorer(lm, dictionary.words)
     decoder = Decoder(Graphs(lm, None)(system), labels, system.loops)
     fold, held_out = deal(system, data, folds)

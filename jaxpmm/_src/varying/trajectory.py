@@ -99,9 +99,8 @@ class Trajectory(PyTree):
 
         def one(tile: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
             times, utterances, inner = tile
-            return np.asarray(rows(on_device, frames[times], utterances, None if known is None else known[times]))[
-                inner
-            ]
+            own = None if known is None else known[times]
+            return np.asarray(rows(on_device, frames[times], utterances, own))[inner]
 
         return np.concatenate(list(threads.imap(one, tiles(lengths))))
 
