@@ -1,47 +1,47 @@
 """Trains on the default device and on the host, checks that the two agree, and times both.
 
-    python -m experiments.accelerator --output=DIR [--an4=DIR]
+    python -m experiments.accelerator --output=DIR [--librispeech=DIR] [--an4=DIR]
 
-The speech is synthetic. Every stage starts from one model on both sides, so that no difference is inherited. The
+The speech is synthetic by default. Every stage starts from one model on both sides, so no difference is inherited. The
 figures go to `DIR/accelerator.json` after each stage. The exit status is 1 if a check fails.
 """
-
-import os
 
 from jaxpmm._src.cli import launch
 
 if __name__ == "__main__":
     launch.prepare()
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import argparse
 import contextlib
 import dataclasses
 import functools
 import json
-import logging
+import os
 import pathlib
-import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from absl import logging as log
+from ml_collections import ConfigDict
 
 import jaxpmm
+from experiments.watching import measuring
 from jaxpmm._src import backend, threads
 from jaxpmm._src.cascade.cascade import STRIDE
 from jaxpmm._src.cascade.cascade_ascent import ROUND, WINDOW
 from jaxpmm._src.decoding.scorer import score_pairs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.steps import cascade, discriminative, families, sat, time_varying
+from jaxpmm._src.training import competitors
 from jaxpmm._src.training.stores import Scratch
 from jaxpmm._src.writer import Writer
 from jaxpmm.steps import Data, Report, System, iterate, realigned, register_step
+from jaxpmm.varying import TrajectoryOptions
 
 FILE = "accelerator.json"
 STAGES = ("ml", "spam", "mpe", "sat", "fmpe", "cascade")
@@ -51,7 +51,6 @@ MOST_AN4_WER = 6.0
 _ITERATIONS = 4
 _DIMENSION, _SMALL_DIMENSION = 40, 8
 _SMALL_CASCADE: dict[str, Any] = {"layers": 1, "width": 16, "centroids": 2, "subspace": 2, "dimension": 8, "batch": 16}
-_COMPILING = "/jax/core/compile/backend_compile_duration"
 
 
 def _ml(system: System, data: Data) -> tuple[System, Report]:
@@ -72,16 +71,17 @@ class Stage(NamedTuple):
 
 def stages_for(system: System, data: Data) -> dict[str, Stage]:
     """No stage splits, merges or selects, since rounding could tip such a choice either way."""
-    updates: dict[str, Any] = {"iterations": _ITERATIONS, "select_on_dev": False, "folds": 1}
+    updates: dict[str, Any] = {"iterations": _ITERATIONS, "select_on_dev": False}
     # Past the rank of the states' precisions, the start of a basis is arbitrary.
-    spam = {"name": "spam", "order": min(2 * system.dimension, system.tree.num_states // 4), "learn_basis": True}
+    spam = {"name": "spam", "order": min(system.dimension, system.tree.num_states // 4), "learn_basis": True}
+    plain: dict[str, Any] = {"source": "states", "trajectory": TrajectoryOptions(offset_features=False)}
     layers = cascade.CascadeOptions(**({} if system.dimension == _DIMENSION else _SMALL_CASCADE))
     epochs = _ITERATIONS * ROUND * STRIDE * WINDOW * layers.batch / data.num_frames
     steps = {
         "spam": (families.family, families.FamilyOptions(spam, iterations=_ITERATIONS, basis_iterations=1)),
-        "mpe": (discriminative.discriminative, discriminative.EbwOptions(**updates)),
+        "mpe": (discriminative.discriminative, discriminative.EbwOptions(prior="mmi", **updates)),
         "sat": (sat.sat, sat.SatOptions(rebuild=False, iterations=_ITERATIONS, transform_iterations=(1, 2, 3))),
-        "fmpe": (time_varying.trajectories, time_varying.TrajectoryTrainingOptions(**updates)),
+        "fmpe": (time_varying.trajectories, time_varying.TrajectoryTrainingOptions(**plain, **updates)),
         "cascade": (cascade.cascade, dataclasses.replace(layers, epochs=epochs)),
     }
     return {"ml": Stage(_ml, "log_likelihood")} | {
@@ -92,52 +92,8 @@ def stages_for(system: System, data: Data) -> dict[str, Stage]:
     }
 
 
-@contextlib.contextmanager
-def on(side: str) -> Iterator[None]:
-    """The host back end still calls JAX, which must then use the CPU; in the worker threads too."""
-    before = jax.config.jax_default_device
-    jax.config.update("jax_default_device", jax.devices("cpu")[0] if side == "host" else jax.devices()[0])
-    try:
-        with backend.using("host" if side == "host" else "jax"):
-            yield
-    finally:
-        jax.config.update("jax_default_device", before)
-
-
-@contextlib.contextmanager
-def measuring(curve: str = "") -> Iterator[dict[str, Any]]:
-    """Gives figures that are filled in as the block ends. An iteration lies between two logged values of `curve`."""
-    figures, compilations, stamps = dict[str, Any](), list[float](), list[float]()
-
-    def compiled(event: str, duration_secs: float, **_: Any) -> None:
-        compilations.extend([duration_secs] * (event == _COMPILING))
-
-    def logged(record: logging.LogRecord) -> bool:
-        if curve and record.getMessage().startswith(f"  {curve.replace('_', ' ')} "):
-            stamps.append(time.perf_counter())
-        return True
-
-    logger, start = log.get_absl_logger(), time.perf_counter()
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addFilter(logged)
-    jax.monitoring.register_event_duration_secs_listener(compiled)
-    try:
-        yield figures
-    finally:
-        jax.monitoring.unregister_event_duration_listener(compiled)
-        logger.removeFilter(logged)
-        logger.setLevel(level)
-    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    figures |= {
-        "seconds": time.perf_counter() - start,
-        "iteration_seconds": float(np.median(np.diff(stamps))) if len(stamps) > 1 else None,
-        "compilations": len(compilations),
-        "compiling_seconds": sum(compilations),
-        "device_peak_gigabytes": peak and peak / 2**30,  # Both peaks are of the whole run so far.
-        "process_peak_gigabytes": resident / 2**30,
-    }
+def on(side: str) -> contextlib.AbstractContextManager[None]:
+    return backend.using("host" if side == "host" else "jax")
 
 
 def _scores(system: System, data: Data, aligned: Data) -> np.ndarray:
@@ -156,20 +112,28 @@ def _share(device: np.ndarray, host: np.ndarray, start: np.ndarray) -> float | N
 
 
 def compare(stage: Stage, system: System, data: Data) -> dict[str, Any]:
-    """Runs a stage on each side. They agree if their curves do, and the scores of the models that they make."""
+    """Runs a stage on each side. They agree if their curves do, and the scores of the models that they make.
+
+    The device then runs it `again`, with nothing to compile, while its transfers are counted.
+    """
     found, scores = dict[str, Any](), dict[str, np.ndarray]()
-    for side in SIDES:
+    for side in (*SIDES, "again"):
         with tempfile.TemporaryDirectory() as folder:
-            own = data.replace(scratch=Scratch(pathlib.Path(folder)))  # Neither may reuse the other's work.
-            with on(side), measuring(stage.curve) as figures:
+            own = data.replace(scratch=Scratch(pathlib.Path(folder)))  # None may reuse another's work.
+            with on(side), measuring(stage.curve, side == "again" and not backend.on_cpu()) as figures:
                 trained, report = stage.train(system, own)
                 trained = jax.device_get(trained)
             found[side] = figures | {"curve": report.curves[stage.curve]}
             scores[side] = _scores(trained, report.data or own, data)
-    host, device = (np.array(found[side]["curve"]) for side in SIDES)
+    host, device, start = (
+        np.array(found["host"]["curve"]),
+        np.array(found["device"]["curve"]),
+        _scores(system, data, data),
+    )
     differences = {
         "curve": _share(device, host, host[0]),
-        "scores": _share(scores["device"], scores["host"], _scores(system, data, data)),
+        "scores": _share(scores["device"], scores["host"], start),
+        "between_runs": _share(scores["again"], scores["device"], start),
     }
     passed = all(share is not None and share <= TOLERANCE for share in differences.values())
     return found | {"differences": differences, "passed": passed}
@@ -197,7 +161,10 @@ def comparison(system: System, data: Data, options: ComparisonOptions) -> tuple[
     output = pathlib.Path(options.output)
     figures, stages = _read(output), stages_for(system, data)
     size = {"states": system.tree.num_states, "gaussians": system.num_gaussians, "dimension": system.dimension}
-    figures["synthetic_speech"] = {"frames": int(data.num_frames), "utterances": len(data.items), **size}
+    amount = {"frames": int(data.num_frames), "utterances": len(data.items)}
+    figures["speech"] = {"synthetic": bool(data.corpus.synthetic), **amount, **size}
+    if {"mpe", "fmpe"} & set(options.stages):
+        data = data.replace(lattices=competitors.make(system, data, competitors.LatticeOptions(), 4))
     for name in options.stages:
         log.info("Comparing %s", name)
         figures["stages"][name] = compare(stages[name], system, data)
@@ -205,7 +172,7 @@ def comparison(system: System, data: Data, options: ComparisonOptions) -> tuple[
     return system, Report()
 
 
-def on_synthetic_speech(output: pathlib.Path, stages: Sequence[str], size: float) -> None:
+def synthetic(size: float) -> ConfigDict:
     """The host trains a first model briefly, so that each stage has something to gain. Below size 1 it is small."""
     config = jaxpmm.load_config("demo", {"corpus.size": size, "train_on_dev": True})
     config.mono.update(iterations=8, max_frames=100_000)
@@ -213,8 +180,14 @@ def on_synthetic_speech(output: pathlib.Path, stages: Sequence[str], size: float
     if size < 1:
         config.mono.update(iterations=4, gaussians=100, max_components=4)
         config.hlda.update(iterations=4, dimension=_SMALL_DIMENSION, splice=1, method="lda", max_components=4)
+    config.systems.hlda = jaxpmm.system("mono", "hlda")
+    return config
+
+
+def compare_stages(config: ConfigDict, output: pathlib.Path, stages: Sequence[str]) -> None:
+    """Each starts from the config's `hlda`."""
     config.comparison = jaxpmm.step("comparison", stages=tuple(stages), output=str(output))
-    config.systems.compared = jaxpmm.system("mono", "hlda", "comparison")
+    config.systems.compared = jaxpmm.system("hlda", "comparison")
     with tempfile.TemporaryDirectory() as folder, on("host"):
         jaxpmm.run(config, folder, ["compared"])
 
@@ -239,9 +212,12 @@ def summary(figures: dict[str, Any]) -> str:
     for name, own in figures["stages"].items():
         rows.append({"work": name, "side": "host", **times(own["host"])})
         rows.append({"work": name, "side": "device", **times(own["device"]), **own["differences"], **verdict(own)})
+        moved = own["again"].get("iteration_bytes")
+        rows.append({"work": name, "side": "again", "MB moved": moved and moved / 1e6})
     for side, own in figures["an4"].items():
         rows.append({"work": "an4", "side": side, **times(own), **verdict(own), "WER": own["wer"]["test"]})
-    formats = {"seconds": ".1f", "compiling": ".1f", "iteration": ".2f", "curve": ".1e", "scores": ".1e", "WER": ".2f"}
+    formats = {"seconds": ".1f", "compiling": ".1f", "iteration": ".3f", "MB moved": ".1f", "WER": ".2f"}
+    formats |= dict.fromkeys(("curve", "scores", "between_runs"), ".1e")
     return f"device: {figures['device']}\n{text_table(rows, formats)}"
 
 
@@ -257,6 +233,7 @@ def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", required=True, type=pathlib.Path, help=f"The folder for {FILE}.")
     parser.add_argument("--size", type=float, default=8.0, help="Of the synthetic speech; 1 is about 11 minutes.")
+    parser.add_argument("--librispeech", help="A LibriSpeech folder, to take the place of the synthetic speech.")
     parser.add_argument("--stages", default=STAGES, help="Those to run on it: all by default.", **some_of(*STAGES))
     parser.add_argument("--an4", help="The AN4 corpus, on which to train and score `schedule`.")
     parser.add_argument("--an4_sides", default=["device"], help="Where: by default the device.", **some_of(*SIDES))
@@ -265,8 +242,9 @@ def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--size must be at least 0.1")
     if arguments.an4 is None:
         arguments.an4_sides = []
-    elif not os.path.isdir(arguments.an4):
-        parser.error(f"--an4: {arguments.an4} is not a folder")
+    for name in ("an4", "librispeech"):
+        if (folder := getattr(arguments, name)) is not None and not os.path.isdir(folder):
+            parser.error(f"--{name}: {folder} is not a folder")
     if not arguments.stages and not arguments.an4_sides:
         parser.error("there is nothing to check")
     if clash := Writer().clash(arguments.output / FILE):
@@ -285,7 +263,9 @@ def main(words: Sequence[str] | None = None) -> int:
     }
     _write(output, machine | {"tolerance": TOLERANCE, "passed": None, "stages": {}, "an4": {}})
     if arguments.stages:
-        on_synthetic_speech(output, arguments.stages, arguments.size)
+        real = {"corpus.root": arguments.librispeech, "train_on_dev": True}
+        config = jaxpmm.load_config("librispeech", real) if arguments.librispeech else synthetic(arguments.size)
+        compare_stages(config, output, arguments.stages)
     figures = _read(output)
     for side in arguments.an4_sides:
         figures["an4"][side] = on_an4(arguments.an4, side)

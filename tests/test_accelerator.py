@@ -2,11 +2,11 @@
 
 import json
 
-import numpy as np
+import jax.numpy as jnp
 import pytest
 
 from experiments import accelerator
-from jaxpmm._src.training import alignment
+from jaxpmm._src.training import device_alignment
 
 pytestmark = pytest.mark.xdist_group("accelerator")
 
@@ -29,8 +29,9 @@ def test_every_stage_agrees_and_is_measured(tmp_path):
 
 
 def test_a_device_that_scores_wrongly_fails(tmp_path, monkeypatch, capsys):
-    right = alignment._node_scores
-    monkeypatch.setattr(alignment, "_node_scores", lambda *arguments: np.roll(right(*arguments), 1, -1))
+    right = device_alignment.scores_kernel
+    wrong = lambda *given, **static: (jnp.roll(right(*given, **static)[0], 1, 0), None)  # noqa: E731
+    monkeypatch.setattr(device_alignment, "scores_kernel", wrong)
     status, figures = checked(tmp_path, "--stages=ml")
     assert (status, figures["passed"]) == (1, False) and "FAILED" in capsys.readouterr().out
     assert figures["stages"]["ml"]["differences"]["scores"] > accelerator.TOLERANCE

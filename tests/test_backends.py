@@ -4,19 +4,22 @@ import chex
 import jax
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
-from jaxpmm._src import backend
-from jaxpmm._src.adaptation import cmllr
+from jaxpmm._src import backend, devices
 from jaxpmm._src.cascade import cascade_ascent, cascade_criterion
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.scorer import all_scores
-from jaxpmm._src.discriminative import criteria, lattice_free
-from jaxpmm._src.gaussians import pairs
+from jaxpmm._src.discriminative import lattice_free
+from jaxpmm._src.gaussians import observe
+from jaxpmm._src.recogniser.system import Adaptive
 from jaxpmm._src.runtime import notebook
 from jaxpmm._src.steps import cascade
-from jaxpmm._src.training import alignment, lattice_pass, ml
-from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.varying import centroids, gradient, trajectory
+from jaxpmm._src.training import lattice_pass, ml, trajectory_pass
+from jaxpmm._src.training.rows import rows_of, survivors
+from jaxpmm._src.training.speaker_stats import Sample
+from jaxpmm._src.training.stores import Scratch
+from jaxpmm._src.varying import centroids, trajectory
 
 
 class Cases:
@@ -24,6 +27,7 @@ class Cases:
 
     def __init__(self, lab, folder):
         self.system, self.data = lab.resumed("hlda", folder)
+        self.folder, self.lattices = folder, notebook.with_lattices(self.system, self.data).lattices
         self.chunk = self.data.chunks[0]
         self.frames, self.offsets = rows_of(self.system, self.data)[self.chunk], self.chunk.offsets
         self.pairs, rng = self.data.occupancies(self.chunk), np.random.default_rng(0)
@@ -50,21 +54,69 @@ class Cases:
         for system in (self.system, self.system.then(self.path)):
             yield system.linear(), system.rows(self.chunk.statics(), self.chunk.lengths)
 
-    def _aligning(self):
-        frames = self.chunk.split(self.frames)
-        frames[3] = frames[3][:2]  # Too short for its transcript.
-        return self.system, alignment.transcripts(self.system, self.chunk), self.system.scoring(), frames
+    def _fresh(self):
+        return self.data.replace(scratch=Scratch(self.folder / backend.current()))
 
-    def best_paths(self, kernel):
-        found = kernel(*self._aligning())
-        assert found.pop(3) is None
-        yield from (np.repeat(*path) for path in found)
+    def _whole(self, store):
+        return np.concatenate([store[chunk] for chunk in self.data.chunks])
 
-    def state_occupancies(self, kernel):
-        found = kernel(*self._aligning())
-        assert found.pop(3) is None
-        for own, visits, total in found:
-            yield np.bincount(own.frames, own.weights * own.states), visits, np.array(total)
+    def realigned(self, kernel):
+        items = list(self.data.items)
+        items[3] = items[3]._replace(length=2)  # Too short for its transcript.
+        data = kernel(self.system, self._fresh().of(items))
+        assert data.alignments[data.chunks[0]].sizes[3] == 0
+        yield data.visits[0], data.visits[1]
+        yield from (tuple(data.alignments[chunk]) for chunk in data.chunks)
+
+    def corpus_sums(self, kernel):
+        data = self._fresh()
+        some = data.only(lambda item: item.length % 2)
+        for system, own, what in ((self.system, data, observe.FULL), (self.system.then(self.path), some, None)):
+            sums, log_likelihood = kernel(own, system.linear(), rows_of(system, own), what)
+            yield np.array(log_likelihood), sums, sums[:, 1]
+
+    def _adapted(self):
+        data, rng, d = self._fresh(), np.random.default_rng(0), self.system.dimension
+        names = sorted({item.speaker for item in data.items})[1:]
+        transforms = {name: np.float32(np.eye(d, d + 1) + rng.normal(0, 0.02, (d, d + 1))) for name in names}
+        adaptive = Adaptive(self.system, self.system.mixtures, np.zeros(0), None, False, None)
+        return self.system.then(adaptive), data.replace(transforms=transforms)
+
+    def transformed_rows(self, kernel):
+        system, data = self._adapted()
+        yield self._whole(kernel(system.then(self.path), data))
+
+    def mapped_rows(self, kernel):
+        data = self._fresh()
+        yield self._whole(kernel(data, Partial(jax.numpy.square), rows_of(self.system, data)))
+
+    def varied_rows(self, kernel):
+        data = self._fresh()
+        inputs = rows_of(self.system, data)
+        yield self._whole(kernel(data, self.path, inputs, survivors(data, self.path, inputs)))
+
+    def speaker_stats(self, kernel):
+        found = kernel(*self._adapted(), Sample(2, np.where(self.system.tree.silence, 0.1, 1)), False)
+        yield from (stats for spans in found for stats in spans)
+
+    def signed_pairs(self, kernel):
+        data = self._fresh().replace(lattices=self.lattices)
+        for name in ("mpe", "mmi", "mce"):
+            options = lattice_pass.CriterionOptions(name, boost=0.1, folds=2)
+            lattices = lattice_pass.lattices_for(self.system, data, options)
+            signed, totals = kernel(self.system, data, lattices._replace(keep=lambda item: item.length % 5))
+            yield totals[0], totals[1]
+            for chunk in data.chunks:
+                frames, states, weights = signed[chunk]
+                yield np.bincount(frames, weights * states, chunk.lengths.sum()) / 10
+
+    def trajectory_gradient(self, kernel):
+        system, data = self.system.then(self.path), self._fresh()
+        model, inputs, rows = system.linear(), rows_of(self.system, data), rows_of(system, data)
+        speech = trajectory_pass.Speech(inputs, survivors(data, self.path, inputs), rows, rows)
+        some, other = data.only(lambda item: item.length % 2), 0.9 * np.asarray(model.parameters)
+        terms = trajectory_pass.Term(data, model.parameters), trajectory_pass.Term(some, -other, other)
+        yield kernel(self.path, model, data, speech, terms)
 
     def _cascade(self):
         options = cascade.CascadeOptions(layers=2, width=24, centroids=3, subspace=2, dimension=5)
@@ -100,25 +152,23 @@ def test_a_kernels_two_forms_agree(cases, name):
 
 
 def test_only_general_kernels_have_two_forms():
-    names = "add_sums best_paths pair_scoring state_occupancies state_scoring weighted_values"
-    assert sorted(backend.KERNELS) == names.split()
+    names = "add_sums pair_scoring state_scoring weighted_values"
+    passes = (
+        "corpus_sums mapped_rows realigned signed_pairs speaker_stats trajectory_gradient transformed_rows varied_rows"
+    )
+    assert sorted(backend.KERNELS) == sorted(f"{names} {passes}".split())
 
 
-def test_each_criterions_pass_exports_for_accelerators(cases):
-    model, frames, mpe = cases.system.linear(), cases.frames[:1024], criteria.Criterion("mpe")
-    blocks = pairs.Batch(frames.reshape(32, 32, -1), np.ones((32, 32), "f"), model.members()[:32], np.zeros(32, int))
-    _, lattice = next(notebook.lattices(cases.system, cases.data))
-    arcs = jax.tree.map(lambda x: x[None], lattice.competitors(mpe, np.zeros(len(lattice.pairs.frames))))
-    ones = np.ones(len(frames), int)
-    passes = [
-        lambda: pairs.sum_kernel(model.parameters, model.expand, None, blocks),
-        lambda: lattice_pass.batch_weights(mpe, arcs),
-        lambda: cmllr.statistics(frames, ones, model.features(frames)[0]),
-        lambda: gradient.pull_back(cases.path, frames, ones, ones, *[np.hstack([frames, frames])] * 2),
-        lambda: jax.grad(cascade_criterion.criterion)(*cases.windows()),
-    ]
-    for one in passes:
-        exported = jax.export.export(jax.jit(lambda one=one: jax.tree.leaves(one())), platforms=["cuda", "tpu"])()
+def test_every_pass_exports_for_accelerators(cases, monkeypatch):
+    calls, run = {}, devices._jitted
+    monkeypatch.setattr(devices, "_jitted", lambda *given: calls.update({given[0]: given}) or run(*given))
+    with backend.using("jax"):
+        for name in ("realigned", "corpus_sums", "speaker_stats", "signed_pairs", "trajectory_gradient"):
+            next(getattr(cases, name)(backend.KERNELS[name]))
+    assert len(calls) > 10
+    passes = [(run, given) for given in calls.values()]
+    for function, given in [*passes, (cascade_criterion.criterion_and_slope, cases.windows())]:
+        exported = jax.export.export(function, platforms=["cuda", "tpu"])(*given)
         assert exported.out_avals and "_callback" not in exported.mlir_module()
 
 
@@ -128,7 +178,11 @@ def test_training_in_jax_gives_the_criterion_of_the_host(lab, tmp_path):
     data, found = notebook.with_lattices(system, data), []
     for side in ("host", "jax"):
         with backend.using(side):
-            found.append(notebook.apply(lab.config().mpe, system, data)[1].curves["criterion"])
+            found.append(
+                notebook.apply(lab.config().mpe, system, data.replace(scratch=Scratch(tmp_path / side)))[1].curves[
+                    "criterion"
+                ]
+            )
     np.testing.assert_allclose(*found, atol=2e-4)
 
 

@@ -7,7 +7,7 @@ import jaxpmm
 
 LAYERS = [
     {"errors", "arrays", "pytrees", "backend", "ragged", "threads", "vectors", "devices", "progress", "storage"}
-    | {"IMPORTED", "kernel_cache", "sources", "work_folder", "writer"},
+    | {"IMPORTED", "kernel_cache", "sources", "totals", "work_folder", "writer"},
     {"records"},
     {"sound", "texts", "features"},
     {"language", "annotations"},

@@ -27,6 +27,11 @@ def logsumexp(scores: Array, axis: int = -1) -> Array:
     return jnp.where(total != 0, jnp.log(jnp.where(total != 0, total, 1)) + jnp.squeeze(peak, axis), -jnp.inf)
 
 
+def added(values: Array, owners: Array, count: int) -> Array:
+    """Sums `values` [..., V...] by their `owners` [...], as [count, V...]. Negative owners are left out."""
+    return jax.ops.segment_sum(values.reshape(owners.size, *values.shape[owners.ndim :]), owners.ravel(), count)
+
+
 def required(holds: Array, message: str) -> Array:
     """A factor of 1 if a condition holds. If not, it raises; or, as compiled code cannot, the factor is NaN."""
     if not isinstance(holds, jax.core.Tracer) and not holds:
@@ -38,6 +43,11 @@ def bucket(size: int, least: int = 1) -> int:
     """Rounds up to 2^k or 1.5 * 2^k, so that padded shapes are few and little is wasted."""
     power = 1 << max(max(size, least) - 1, 0).bit_length()
     return power * 3 // 4 if power >= 4 and power * 3 // 4 >= max(size, least) else power
+
+
+def rounded(size: int) -> int:
+    """Like `bucket`, with more shapes and at most an eighth wasted."""
+    return max(1, size + -size % (1 << max(size.bit_length() - 4, 0)))
 
 
 def power_of_two(size: int, least: int) -> int:

@@ -23,14 +23,31 @@ def current() -> str:
     return _chosen[-1] if _chosen[-1] != "auto" else "host" if jax.default_backend() == "cpu" else "jax"
 
 
+def on_cpu() -> bool:
+    """Whether JAX's work goes to a CPU, which wants batches that fit its cache."""
+    return current() == "host" or jax.default_backend() == "cpu"
+
+
+def describe() -> str:
+    """The back end and its devices, for the log."""
+    kind = "the CPU" if on_cpu() else f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+    return f"back end {current()}, on {kind}"
+
+
 @contextlib.contextmanager
 def using(name: str) -> Iterator[None]:
     """Chooses one of NAMES for a block. "auto" keeps the choice that was made outside it."""
     _chosen.append(_chosen[-1] if name == "auto" else name)
+    before = jax.config.jax_default_device
+    # The host back end calls JAX too, in every thread. Beside an accelerator, that must then use the CPU.
+    if elsewhere := name != "auto" and jax.default_backend() != "cpu":
+        jax.config.update("jax_default_device", jax.local_devices(backend="cpu")[0] if name == "host" else None)
     try:
         yield
     finally:
         _chosen.pop()
+        if elsewhere:
+            jax.config.update("jax_default_device", before)
 
 
 def kernel(on_host: Callable[..., Any]) -> Callable[[_Function], _Function]:

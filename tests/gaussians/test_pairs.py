@@ -12,6 +12,7 @@ from jaxpmm._src.decoding import dense
 from jaxpmm._src.decoding.scorer import TILE, HostModel, all_scores, score_pairs
 from jaxpmm._src.gaussians import direct, host_sums, linear, observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
+from jaxpmm._src.gaussians.device_pairs import Tabled
 from jaxpmm._src.gaussians.linear import component_scores, linearise
 from jaxpmm._src.gaussians.model import Gaussians, Mixtures
 from jaxpmm._src.precision.diagonal import Diagonal
@@ -80,9 +81,8 @@ def test_every_scorer_equals_scipy(mixtures, joint):
     model, expected = linearise(mixtures), by_state(joint)
     np.testing.assert_allclose(component_scores(model, FRAMES), joint, atol=2e-4)
     np.testing.assert_allclose(all_scores(dense.DenseModel(model)(FRAMES)), expected, atol=2e-4)
-    np.testing.assert_allclose(
-        dense.DenseModel(model).of_states(FRAMES, np.array([2, 1])), expected.T[:0:-1], atol=2e-4
-    )
+    some = jax.jit(dense.scores_of, static_argnums=3)(Tabled.of(model), FRAMES, np.array([2, -1, 1]), 8)
+    np.testing.assert_allclose(some[::2], expected.T[:0:-1], atol=2e-4)
     for side in ("host", "jax"):
         with backend.using(side):
             np.testing.assert_allclose(pairs.pair_scoring(model)(FRAMES, PAIRS), expected[PAIRS[:2]], atol=2e-4)
@@ -161,7 +161,7 @@ def test_kernels_lower_in_float32_without_callbacks(mixtures, platform):
         lambda m: pairs.score_kernel(m.parameters, m.expand, batch),
         lambda m: pairs.sum_kernel(m.parameters, m.expand, observe.FULL, batch),
         lambda m: pairs.average_kernel(m.parameters, m.expand, m.parameters, batch),
-        lambda m: dense.dense_kernel(m.parameters.reshape(1, 2, 5, -1), m.expand(FRAMES, 0).T),
+        lambda m: dense.dense_kernel(Tabled.of(model).replace(parameters=m.parameters), FRAMES, 8),
     ]
     for kernel in kernels:
         text = jax.jit(kernel).trace(model).lower(lowering_platforms=(platform,)).as_text()

@@ -5,7 +5,7 @@ import pytest
 
 from jaxpmm._src.steps import time_varying
 from jaxpmm._src.training import lattice_pass, ml
-from jaxpmm._src.training.rows import rows_of
+from jaxpmm._src.training.rows import rows_of, survivors
 from jaxpmm.varying import TrajectoryOptions
 
 
@@ -25,7 +25,7 @@ def test_the_gradient_is_that_of_the_logged_criterion(lab, tmp_path, parent, com
         return moved, lattice_pass.weigh(moved, data, lattices)
 
     moved, first = weighed()
-    known, through = time_varying._survivors(start, data, inputs), floor if complete else None
+    known, through = survivors(data, start, inputs), floor if complete else None
     slope = time_varying._gradient(moved, data, inputs, known, lattices, first.signed, through, False)
     for name, total in slope.total.items():
         # Along a gradient that is wrong, the criterion would not rise as fast as that gradient says.

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxpmm._src import backend
 from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.errors import InputError
 
-_BATCH = 2
+_BATCH, _DEVICE_BATCH = 2, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,8 +114,9 @@ def estimate(
         fits = current is not None and np.all(np.where(free, np.isfinite(current[index]), current[index] == identity))
         return current[index] if current is not None and fits else identity, stats[index], free
 
-    while pending := [index for index, forms in enumerate(untried) if forms][:_BATCH]:
-        problems = [problem(index) for index in np.resize(pending, _BATCH)]
+    size = _BATCH if backend.on_cpu() else _DEVICE_BATCH
+    while pending := [index for index, forms in enumerate(untried) if forms][:size]:
+        problems = [problem(index) for index in np.resize(pending, size)]
         batch = jax.tree.map(lambda *parts: np.stack(parts, dtype=bool if parts[0].dtype == bool else "f"), *problems)
         solved = solve_rows(*batch, prior.scaled(options.tau), matrices, options.sweeps * dimension, jacobian)
         for index, transform, gain in zip(pending, *jax.device_get(solved)):

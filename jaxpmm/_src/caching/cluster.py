@@ -63,7 +63,7 @@ def total(tree: _T) -> _T:
     """The sum over processes of a pytree of numbers and arrays."""
     if size() == 1:
         return tree
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
     return jax.tree.unflatten(structure, [sum(column[1:], column[0]) for column in zip(*gather(leaves))])
 
 

@@ -1,107 +1,73 @@
-"""State scores in JAX, for every frame: what an accelerator runs in the place of scoring on demand."""
+"""State scores in JAX, for every frame: what an accelerator runs in the place of scoring on demand.
+
+A state's components lie in cells of four. One product scores the cells, so states of unlike size waste little.
+"""
 
 import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxpmm._src import backend, threads
-from jaxpmm._src.arrays import Array, bucket, einsum, padded
+from jaxpmm._src import backend
+from jaxpmm._src.arrays import Array, einsum, rounded
 from jaxpmm._src.decoding.scorer import TILE, HostModel, Scorer, tiles_of
-from jaxpmm._src.gaussians import blocks
+from jaxpmm._src.gaussians.device_pairs import Tabled
 from jaxpmm._src.gaussians.linear import LinearModel
 
-_POWERS_OF_TWO = (0.001327647, 0.009675541, 0.05550713, 0.2402212, 0.6931472, 1.0)  # 2^x within ±0.5, to 3e-7.
-_RUN = 16  # On a CPU, a block is small enough for the cache, and one call takes so many if they are alike.
-# Our threads fill the cores, each with a tile. By default XLA would divide every small loop among them again.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
-
-Block = tuple[np.ndarray, int, Array]  # Its states' places, their group, and their parameters [B, K, N, F + 1].
+CELL = 4
+_NOTHING = -1e30  # The score of padding. Unlike -inf, it can stand in a product.
 
 
-def _exp(x: Array) -> Array:
-    """exp of x <= 0. On a CPU, `jnp.exp` and its care for other arguments cost half as much as the product."""
-    x = jnp.maximum(x * np.float32(1 / np.log(2)), -40)
-    whole = jnp.round(x)
-    power = functools.reduce(lambda total, term: total * (x - whole) + term, _POWERS_OF_TWO)
-    bits = jax.lax.bitcast_convert_type(power, jnp.int32) + (whole.astype(jnp.int32) << 23)
-    return jax.lax.bitcast_convert_type(bits, jnp.float32)
+def _log_sum(scores: Sequence[Array]) -> Array:
+    """As a list, the terms are summed in one elementwise loop, which XLA runs faster than a reduction."""
+    peak = functools.reduce(jnp.maximum, scores)
+    return peak + jnp.log(sum(jnp.exp(own - peak) for own in scores))
 
 
-def dense_kernel(parameters: Array, features: Array) -> Array:
-    """Scores `features` [F, T] under B blocks of N states with K components, [B, K, N, F], as [B N, T]."""
-
-    def block(own: Array) -> Array:
-        # As a list, the components are summed in one elementwise loop, which XLA runs faster than a reduction.
-        scores = list(einsum("knf,ft->knt", own, features))
-        peak = functools.reduce(jnp.maximum, scores)
-        return peak + jnp.log(sum(_exp(score - peak) for score in scores))
-
-    return jax.lax.map(block, parameters).reshape(-1, features.shape[1])
+def cells_used(model: Tabled, states: Array) -> Array:
+    """Which of the cells of some `states` [..., Q] hold a component, [..., Q, K / CELL]. State -1 has none."""
+    return (model.members[:, ::CELL][states] >= 0) & (states[..., None] >= 0)
 
 
-_CPU_KERNEL, _DEVICE_KERNEL = jax.jit(dense_kernel, compiler_options=_CPU_OPTIONS), jax.jit(dense_kernel)
+def scores_of(model: Tabled, rows: Array, states: Array, cells: int) -> Array:
+    """The log-likelihoods [Q, T] of rows [T, D] in `states` [Q], which use at most so many `cells`."""
+    used = cells_used(model, states)
+    places = jnp.where(used, jnp.cumsum(used).reshape(used.shape) - 1, cells)
+    members = jnp.full((cells, CELL), -1).at[places].set(model.members[states].reshape(*used.shape, CELL)).T
+    spare = (0, 0), (0, -model.parameters.shape[1] % 8)  # A matrix unit wants whole tiles.
+    parameters = jnp.pad(model.parameters, spare)
+    parameters = jnp.vstack([parameters, jnp.zeros_like(parameters[0]).at[0].set(_NOTHING)])[members]
+
+    def under(group: Array) -> Array:
+        return _log_sum(list(einsum("kcf,tf->kct", parameters, jnp.pad(model.expand(rows, group), spare))))
+
+    groups, by_cell = jnp.zeros(cells, int).at[places].set(model.groups[states, None]), under(0)
+    by_cell = jax.lax.fori_loop(1, model.num_groups, lambda g, x: jnp.where(groups[:, None] == g, under(g), x), by_cell)
+    # Without the barrier XLA would sum a cell again for each place that reads it.
+    by_cell = jax.lax.optimization_barrier(by_cell)
+    return _log_sum([by_cell.at[own].get(mode="fill", fill_value=_NOTHING) for own in places.T])
 
 
-@jax.jit
-def _features(expand: Partial, frames: Array, group: Array) -> Array:
-    """phi as [F + 1, T]. The last row, of ones, lets a parameter silence a block's padding."""
-    return jnp.pad(expand(frames, group).T.astype(jnp.float32), ((0, 1), (0, 0)), constant_values=1)
+@functools.partial(jax.jit, static_argnames="cells")
+def dense_kernel(model: Tabled, rows: Array, cells: int) -> Array:
+    return scores_of(model, rows, jnp.arange(len(model.members)), cells)
 
 
 class DenseModel:
-    """A model in blocks of states of like size. Calling it on frames [T, D] gives their `Scorer`."""
+    """A model on the device. Calling it on frames [T, D] gives their `Scorer`, while other threads search."""
 
     def __init__(self, model: LinearModel):
-        self._table = blocks.members(np.asarray(model.states), np.asarray(model.live), model.num_states)
-        self._sizes, self._groups = (self._table >= 0).sum(1), np.asarray(model.groups)[self._table[:, 0]]
-        self._parameters = np.pad(np.asarray(model.parameters, np.float32), ((0, 1), (0, 1)))
-        self._parameters[-1, -1], self._expand = -1e30, jax.device_put(model.expand)
-        self._size, self._kernel = (16, _CPU_KERNEL) if jax.default_backend() == "cpu" else (1024, _DEVICE_KERNEL)
-
-    def _blocks(self, states: np.ndarray) -> list[Block]:
-        """Those of some distinct states, which are known by their places among them."""
-        size, found = self._size, []
-        for group in np.unique(self._groups[states]).tolist():
-            own = np.flatnonzero(self._groups[states] == group)
-            own = own[np.argsort(-self._sizes[states[own]], kind="stable")]
-            for width, alike in itertools.groupby(bucket(int(x), 2) for x in self._sizes[states[own[::size]]]):
-                runs, singles = divmod(len(list(alike)), _RUN)
-                for count in [_RUN] * runs + [1] * singles:
-                    part, own = np.split(own, [count * size])
-                    members = padded(self._table[states[part], :width], (count * size, width), -1)
-                    found.append((part, group, jax.device_put(self._parameters[members.reshape(count, size, -1).mT])))
-        return found
-
-    @functools.cached_property
-    def _every(self) -> list[Block]:
-        return self._blocks(np.arange(len(self._table)))
-
-    def _fill(self, chosen: list[Block], frames: np.ndarray, scores: np.ndarray) -> None:
-        """Writes the scores of the blocks' states into `scores` [tiles, S, TILE]."""
-
-        def one(tile: np.ndarray, out: np.ndarray) -> None:
-            features = functools.cache(functools.partial(_features, self._expand, tile))
-            found = [self._kernel(parameters, features(group)) for _, group, parameters in chosen]
-            for (places, _, _), own in zip(chosen, found):
-                out[places] = np.asarray(own)[: len(places)]
-
-        list(threads.imap(lambda job: one(*job), zip(tiles_of(frames), scores)))
+        tabled = Tabled.of(model)
+        self._model, self._cells = jax.device_put(tabled), rounded(int((tabled.members[:, ::CELL] >= 0).sum()))
 
     def __call__(self, frames: np.ndarray) -> Scorer:
-        scores = np.empty((-(-len(frames) // TILE), len(self._table), TILE), np.float32)
-        self._fill(self._every, frames, scores)
+        tiles = tiles_of(frames)
+        scores = np.empty((len(tiles), len(self._model.members), TILE), np.float32)
+        for out, tile in zip(scores, tiles):
+            out[:] = dense_kernel(self._model, tile, self._cells)
         return Scorer.given(scores, len(frames))
-
-    def of_states(self, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The log-likelihoods [len(states), T] of only some distinct states."""
-        scores = np.empty((len(states), -(-len(frames) // TILE), TILE), np.float32)
-        self._fill(self._blocks(states), frames, scores.swapaxes(0, 1))
-        return scores.reshape(len(states), -1)[:, : len(frames)]
 
 
 @backend.kernel(HostModel)

@@ -137,6 +137,11 @@ def classification(lattice: Competitors, criterion: Criterion) -> Array:
     return jax.nn.sigmoid(criterion.mce_slope / criterion.acoustic_scale * (lattice.reference - rival))
 
 
+def takes_rows(criterion: Criterion) -> bool:
+    """Whether a lattice's arrays may be the rows [L, G] that `lattice_weights` describes."""
+    return criterion.definition.objective in (minimum_risk, mutual_information)
+
+
 def arc_weights(criterion: Criterion, lattice: Competitors) -> Weights:
     """A criterion's objective for one utterance, and the weights of its arcs and its reference."""
 

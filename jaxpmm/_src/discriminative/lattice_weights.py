@@ -1,7 +1,8 @@
 """Arc posteriors and MPE weights as pure functions, for batches of lattices on any back end.
 
 No arc may precede one that leads to it, as holds if they are sorted by `source` and have `source < target`.
-`any_lattice` has the public forms, which put them so, and says what each computes.
+Arcs [A] are taken one at a time. A GPU needs fewer steps, so all but `best_rival` also take rows [L, G] of arcs, in
+which none leads to another. `any_lattice` has the public forms, which order the arcs, and says what each computes.
 """
 
 import chex
@@ -18,9 +19,12 @@ def _forward(source: Array, target: Array, scores: Array) -> Array:
 
     def step(forward: Array, arc: tuple[Array, Array, Array]) -> tuple[Array, None]:
         start, end, score = arc
-        return forward.at[end].set(arrays.logsumexp(jnp.stack([forward[end], forward[start] + score]))), None
+        arriving = forward[start] + score
+        if arriving.ndim:
+            arriving = arrays.logsumexp(jnp.where(end[:, None] == end, arriving, -jnp.inf))
+        return forward.at[end].set(arrays.logsumexp(jnp.stack([forward[end], arriving]), 0)), None
 
-    initial = jnp.full(len(scores) + 1, -jnp.inf, jnp.result_type(scores)).at[0].set(0)
+    initial = jnp.full(scores.size + 1, -jnp.inf, jnp.result_type(scores)).at[0].set(0)
     return jax.lax.scan(step, initial, (source, target, scores))[0]
 
 
@@ -45,7 +49,7 @@ def _propagate(initial: Array, start: Array, end: Array, shares: Array, gains: A
 
 def _occupancies(source: Array, target: Array, shares: Array) -> Array:
     """The posterior of each node."""
-    final = jnp.zeros(len(shares) + 1, shares.dtype).at[jnp.max(target)].set(1)
+    final = jnp.zeros(shares.size + 1, shares.dtype).at[jnp.max(target)].set(1)
     return _propagate(final, target, source, shares, jnp.zeros_like(shares), reverse=True)
 
 

@@ -123,13 +123,13 @@ def after_one(rows: Array, group: Array) -> Array:
 
 
 @jax.jit
-def _expand_tile(expand: Partial, group: Array, frames: Array) -> Array:
+def without_one(expand: Partial, group: Array, frames: Array) -> Array:
     return expand(frames, group)[:, 1:]
 
 
 def expanded(model: LinearModel, frames: np.ndarray, group: int = 0) -> np.ndarray:
     """All but the leading 1 of a group's phi(o), [T, F - 1]. `on_expanded(model)` scores them."""
-    return tiled(functools.partial(_expand_tile, *jax.device_put((model.expand, group))), _TILE, frames)
+    return tiled(functools.partial(without_one, *jax.device_put((model.expand, group))), _TILE, frames)
 
 
 def on_expanded(model: LinearModel) -> LinearModel:

@@ -1,8 +1,8 @@
 """Scores and statistics of (frame, state) pairs: the kernels under every training stage.
 
 Each public function lays its pairs out in blocks on the host, then runs one compiled kernel on
-batches of a fixed shape, so the number of frames never causes a compilation. With several local
-devices, each takes a share of every batch. On the host, `host_scores` and `host_sums` take their place.
+batches of a fixed shape, so the number of frames never causes a compilation. On the host,
+`host_scores` and `host_sums` take their place. `device_pairs` runs the same kernels on a corpus that a device holds.
 """
 
 import functools
@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from jaxpmm._src import backend, devices, threads
+from jaxpmm._src import backend, threads
 from jaxpmm._src.arrays import Array, einsum, logsumexp
 from jaxpmm._src.gaussians import blocks, host_sums, linear
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -43,7 +42,7 @@ def _run(
     table = model.members()
     groups = np.asarray(model.groups)[table[:, 0]]
     wide = max(features, model.parameters.shape[1]) > WIDE
-    size = (32 if wide else 256) * (1 if jax.default_backend() == "cpu" else 32) * jax.local_device_count()
+    size = (32 if wide else 256) * (1 if backend.on_cpu() else 8)
     index, owners = blocks.sort_into_blocks(pairs.states, model.num_states, _BLOCK)
     spare = -len(owners) % size
     index, owners = np.pad(index, ((0, spare), (0, 0)), constant_values=-1), np.pad(owners, (0, spare))
@@ -71,47 +70,24 @@ def _occupancy(scores: Array, batch: Batch) -> Array:
     return jax.nn.softmax(scores, 1) * batch.weights[:, None]
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def score_kernel(parameters: Array, expand: Partial, batch: Batch, mesh: Mesh | None = None) -> Array:
+@jax.jit
+def score_kernel(parameters: Array, expand: Partial, batch: Batch) -> Array:
     """The log-likelihood of each frame of a batch, [B, N]."""
-    return devices.sharded(lambda p, e, b: logsumexp(block_scores(p, e, b), 1), mesh, 2)(parameters, expand, batch)
+    return logsumexp(block_scores(parameters, expand, batch), 1)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def average_kernel(parameters: Array, expand: Partial, values: Array, batch: Batch, mesh: Mesh | None = None) -> Array:
+@jax.jit
+def average_kernel(parameters: Array, expand: Partial, values: Array, batch: Batch) -> Array:
     """The occupancy-weighted sum of `values` [M, V] for each frame of a batch, [B, N, V]."""
-
-    def local(parameters: Array, expand: Partial, values: Array, batch: Batch) -> Array:
-        return einsum("bkn,bkv->bnv", _occupancy(block_scores(parameters, expand, batch), batch), values[batch.members])
-
-    return devices.sharded(local, mesh, 3)(parameters, expand, values, batch)
+    return einsum("bkn,bkv->bnv", _occupancy(block_scores(parameters, expand, batch), batch), values[batch.members])
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def sum_kernel(
-    parameters: Array, expand: Partial, observe: Partial | None, batch: Batch, mesh: Mesh | None = None
-) -> tuple[Array, Array]:
-    """The sums of each block of a batch, [B, K, V], and the batch's weighted log-likelihood.
-
-    Across devices, a state's sums all land in its first block, added by one `psum`.
-    """
-
-    def local(parameters: Array, expand: Partial, observe: Partial | None, batch: Batch) -> tuple[Array, Array]:
-        scores = block_scores(parameters, expand, batch)
-        sums = einsum("bkn,bnf->bkf", _occupancy(scores, batch), block_features(observe or expand, batch))
-        return sums, (logsumexp(scores, 1) * batch.weights).sum()
-
-    if mesh is None:
-        return local(parameters, expand, observe, batch)
-    size = len(batch.members)
-    opens = jnp.concatenate([jnp.ones(1, bool), batch.members[1:, 0] != batch.members[:-1, 0]])
-    leaders = jax.lax.cummax(jnp.where(opens, jnp.arange(size), 0))
-
-    def added(shared: tuple[Array, Partial, Partial | None], batch: Batch, leaders: Array) -> tuple[Array, Array]:
-        sums, log_likelihood = local(*shared, batch)
-        return jax.lax.psum((jax.ops.segment_sum(sums, leaders, size), log_likelihood), devices.AXIS)
-
-    return devices.sharded(added, mesh, 1, PartitionSpec())((parameters, expand, observe), batch, leaders)
+@jax.jit
+def sum_kernel(parameters: Array, expand: Partial, observe: Partial | None, batch: Batch) -> tuple[Array, Array]:
+    """The sums of each block of a batch, [B, K, V], and the batch's weighted log-likelihood."""
+    scores = block_scores(parameters, expand, batch)
+    sums = einsum("bkn,bnf->bkf", _occupancy(scores, batch), block_features(observe or expand, batch))
+    return sums, (logsumexp(scores, 1) * batch.weights).sum()
 
 
 def _by_group(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[Any, Any, np.ndarray, Pairs]]:
@@ -129,10 +105,6 @@ def _by_group(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[
         yield chosen, used, linear.expanded(model, frames[used], int(group)), own
 
 
-def _for_host(frames: np.ndarray) -> bool:
-    return frames.dtype == np.float32 and devices.mesh() is None
-
-
 def _scoring_on_host(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.ndarray]:
     laid_out = PairModel(model)
 
@@ -148,7 +120,7 @@ def _scoring_on_host(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.nda
 @backend.kernel(_scoring_on_host)
 def pair_scoring(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.ndarray]:
     """A function from frames [T, D] and P pairs to the log-likelihood of each pair's frame in its state, [P]."""
-    kernel = functools.partial(score_kernel, *devices.replicated((model.parameters, model.expand)), mesh=devices.mesh())
+    kernel = functools.partial(score_kernel, *jax.device_put((model.parameters, model.expand)))
 
     def score(frames: np.ndarray, pairs: Pairs) -> np.ndarray:
         scores = np.empty(len(pairs.frames) + 1, np.float32)
@@ -164,7 +136,7 @@ def _add_on_host(
 ) -> float:
     scored, own_features = Form(0, model.parameters.shape[1] - 1), (observe or model.expand) is model.expand
     observed = scored if own_features else form_of(observe or model.expand, frames.shape[1])
-    if not _for_host(frames) or observed is None or scored.linear > WIDE:
+    if frames.dtype != np.float32 or observed is None or scored.linear > WIDE:
         return add_sums(model, frames, pairs, observe, out)
     total = 0.0
     for _, used, rows, own in _by_group(model, frames, pairs):
@@ -176,8 +148,8 @@ def _add_on_host(
 
 
 def add_sums(model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray) -> float:
-    shared = devices.replicated((model.parameters, model.expand, observe))
-    log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared, mesh=devices.mesh())
+    shared = jax.device_put((model.parameters, model.expand, observe))
+    log_likelihood, kernel = 0.0, functools.partial(sum_kernel, *shared)
     for _, members, (sums, part) in _run(kernel, model, frames, pairs, out.shape[1]):
         blocks.scatter_add(out, members, sums)
         log_likelihood += float(part)
@@ -210,7 +182,7 @@ def accumulate(
 
 
 def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
-    if not _for_host(frames):
+    if frames.dtype != np.float32:
         return weighted_values(model, frames, pairs, values)
     totals = np.zeros((len(frames), values.shape[1]), np.float32)
     for _, used, rows, own in _by_group(model, frames, pairs):
@@ -219,8 +191,7 @@ def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, value
 
 
 def weighted_values(model: LinearModel, frames: np.ndarray, pairs: Pairs, values: Array) -> np.ndarray:
-    shared = devices.replicated((model.parameters, model.expand, values))
-    kernel = functools.partial(average_kernel, *shared, mesh=devices.mesh())
+    kernel = functools.partial(average_kernel, *jax.device_put((model.parameters, model.expand, values)))
     totals = np.zeros((len(frames), values.shape[1]), np.result_type(frames, np.float32))
     for rows, _, means in _run(kernel, model, frames, pairs, values.shape[1]):
         blocks.scatter_add(totals, np.where(rows >= 0, pairs.frames[rows], -1), means)

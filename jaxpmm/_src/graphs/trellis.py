@@ -1,55 +1,119 @@
-"""A graph of transcripts as padded batches, for the recursions in JAX."""
+"""A graph of transcripts as flat arrays, and the exact best path through each of them at once, in JAX.
 
-from collections.abc import Iterator
+Each utterance scores only its own distinct states. Its start and its end are nodes of no state. They cannot last while
+it has frames, and then only they can, so a path needs no mask.
+"""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from jaxpmm._src import ragged
-from jaxpmm._src.arrays import padded, power_of_two
+from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.graphs.graph import Graph
-from jaxpmm._src.hmm import recursions
 from jaxpmm._src.hmm.tree import KINDS
 
-_BATCH = 8
-# Smaller batches are padded to these: each shape costs as much to compile as fifty batches cost to run.
-LEAST_FRAMES, _LEAST_NODES, _LEAST_ARCS = 256, 128, 4
+_UNROLLED = 8  # Frames in one turn of a loop.
 
 
-def batches(
-    graph: Graph, loops: np.ndarray, graph_weight: float, order: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, recursions.Graph]]:
-    """Yields the numbers [U] of some transcripts, their nodes' labels [B, N], and their graphs, with U <= B.
+class Trellis(NamedTuple):
+    """N nodes of U utterances. No path reaches node 0, so any array may be padded with zeros.
 
-    Each node's first arc is its self-loop. The graph's own costs are multiplied by `graph_weight`.
+    Attributes:
+      sources: [N], of each node's first arc.
+      costs: [N], of that arc.
+      further_sources: [K, J]. Few nodes have further arcs, and those come first.
+      further_costs: [K, J].
+      initial: [N], true at the starts.
+      labels: [N]; 0 for a node of no state.
+      owners: [N], each node's utterance.
+      places: [N], of its state among that utterance's `states`.
+      states: [U, Q], each one more than a tied state. Place 0 has none.
+      ends: [U], a node.
     """
-    size, emitting = len(graph.label), graph.label >= 0
-    stay, leave = np.log([loops, 1 - loops])[:, graph.label // KINDS] * emitting
-    source, target = ragged.spread(np.diff(graph.first))[0], graph.arcs["target"]
-    weight, inner = leave[source] - graph_weight * graph.arcs["cost"], emitting[source]
-    initial = np.full(size, -np.inf)
-    initial[target[~inner]] = weight[~inner]
-    owner = scipy.sparse.csgraph.connected_components(
-        scipy.sparse.csr_array((np.ones(len(source)), (source, target)), (size, size)), connection="weak"
-    )[1]
-    nodes = blocks.members(owner, emitting, owner.max() + 1)[owner[graph.starts]]
-    rank = np.zeros(size, np.int32)
-    rank[nodes[nodes >= 0]] = np.nonzero(nodes >= 0)[1]
-    entering = blocks.members(target, inner, size)
-    entering = padded(entering, (size, power_of_two(entering.shape[1] + 1, _LEAST_ARCS) - 1), -1)
-    whole = recursions.Graph(
-        np.column_stack([rank, np.where(entering >= 0, rank[source[entering]], 0)]),
-        np.column_stack([stay, np.where(entering >= 0, weight[entering], -np.inf)]).astype(np.float32),
-        initial.astype(np.float32),
-        (leave - graph_weight * graph.final).astype(np.float32),
+
+    sources: Array
+    costs: Array
+    further_sources: Array
+    further_costs: Array
+    initial: Array
+    labels: Array
+    owners: Array
+    places: Array
+    states: Array
+    ends: Array
+
+
+def trellis_of(graph: Graph, weight: float) -> Trellis:
+    """Of a `transcript_graph`, whose costs are multiplied by `weight`."""
+    size, count = len(graph.label), len(graph.starts)
+    owners = np.searchsorted(graph.starts, np.arange(size), "right") - 1
+    closing = np.flatnonzero(np.isfinite(graph.final) & (graph.label >= 0))
+    # The ends follow the graph's own nodes, and the dead node follows them.
+    source = np.concatenate([ragged.spread(np.diff(graph.first))[0], closing, [size + count]])
+    target = np.append(graph.arcs["target"], size + owners[closing])
+    cost = weight * np.concatenate([graph.arcs["cost"], graph.final[closing], [0]], dtype=np.float32)
+    owners, labels = np.concatenate([owners, np.arange(count), [0]]), np.append(graph.label, np.full(count + 1, -1))
+
+    entering = blocks.members(target, np.ones(len(target), bool), len(labels))
+    junctions = (entering >= 0).sum(1) > 1
+    order = np.roll(np.argsort(~junctions, kind="stable"), 1)
+    numbers, entering = np.argsort(order).astype(np.int32), entering[order]
+    first, further = entering[:, 0], entering[: junctions.sum() + 1, 1:].T
+
+    states = (labels // KINDS + 1)[order]
+    used = np.zeros((count, states.max() + 1), bool)
+    used[owners[order], states] = used[:, 0] = True
+    ranks = np.cumsum(used, 1, dtype=np.int32) - 1
+    distinct = np.zeros((count, ranks.max() + 1), np.int32)
+    distinct[np.nonzero(used)[0], ranks[used]] = np.nonzero(used)[1]
+    return Trellis(
+        *(x for arcs in (first, further) for x in (numbers[source[arcs]], cost[arcs])),
+        np.isin(order, graph.starts),
+        labels[order].clip(0).astype(np.int32),
+        owners[order].astype(np.int32),
+        ranks[owners[order], states],
+        distinct,
+        numbers[size : size + count],
     )
-    for start in range(0, len(order), _BATCH):
-        own = nodes[np.resize(order[start : start + _BATCH], _BATCH)]
-        width = (own >= 0).sum(1).max()
-        own = padded(own[:, :width], (_BATCH, power_of_two(width, _LEAST_NODES)), -1)
-        # Padding copies a start, which no arc enters and in which no path begins.
-        own = np.where(own >= 0, own, graph.starts[0])
-        arcs = power_of_two((entering[own] >= 0).sum(-1).max() + 1, _LEAST_ARCS)
-        graphs = recursions.Graph(*(x[own, :arcs] for x in whole[:2]), *(x[own] for x in whole[2:]))
-        yield order[start : start + _BATCH], graph.label[own].clip(0), graphs
+
+
+def best_paths(trellis: Trellis, loops: Array, scores: Array, lengths: Array) -> tuple[Array, Array]:
+    """Each frame's label [T, U], and whether a segment starts there. It is -1 past the end, or if there is no path.
+
+    Args:
+      trellis: The transcripts.
+      loops: [S], each state's self-loop probability.
+      scores: [T, U, Q], the log-likelihoods of the trellis's `states`.
+      lengths: [U], each below T.
+    """
+    # Every frame pays for staying, and a state gets that back once as it is left.
+    stay, leave = jnp.pad(jnp.log(jnp.stack([loops, (1 - loops) / loops])), ((0, 0), (1, 0)))[:, trellis.states]
+    spoken, none = (jnp.arange(len(scores))[:, None] < lengths)[..., None], trellis.states == 0
+    scores = jnp.where(spoken == none, -jnp.inf, jnp.where(spoken, scores + stay, 0)).reshape(len(scores), -1)
+    columns = trellis.owners * trellis.states.shape[1] + trellis.places
+    weights = leave.ravel()[columns[trellis.sources]] - trellis.costs
+    further = leave.ravel()[columns[trellis.further_sources]] - trellis.further_costs
+    spare = len(columns) - further.shape[1]
+
+    def advance(totals: Array, own: Array) -> tuple[Array, Array]:
+        arriving = totals[trellis.sources] + weights
+        best, choices = jnp.maximum(totals, arriving), (arriving > totals).astype(np.min_scalar_type(len(further) + 1))
+        for k, (sources, weight) in enumerate(zip(trellis.further_sources, further)):
+            arriving = jnp.pad(totals[sources] + weight, (0, spare), constant_values=-jnp.inf)
+            best, choices = jnp.maximum(best, arriving), jnp.where(arriving > best, k + 2, choices)
+        return best + own[columns], choices
+
+    totals, choices = jax.lax.scan(advance, jnp.where(trellis.initial, 0.0, -jnp.inf), scores, unroll=_UNROLLED)
+    others = jnp.pad(trellis.further_sources, ((0, 0), (0, spare)))
+    before = jnp.vstack([jnp.arange(len(columns)), trellis.sources, others])
+
+    def retreat(nodes: Array, time: Array) -> tuple[Array, Array]:
+        return before[choices[time, nodes], nodes], nodes
+
+    first, nodes = jax.lax.scan(retreat, trellis.ends, jnp.arange(len(scores)), reverse=True, unroll=_UNROLLED)
+    found = spoken[..., 0] & jnp.isfinite(totals[trellis.ends])
+    return jnp.where(found, trellis.labels[nodes], -1), nodes != jnp.vstack([first, nodes[:-1]])

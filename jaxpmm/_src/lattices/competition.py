@@ -24,18 +24,25 @@ class Competition:
 
     def __init__(self, lattice: Lattice, reference: Lattice, labels: Labels, loops: np.ndarray, soft: bool = False):
         self.lattice, self.reference, self._labels, self._loops = lattice, reference, labels, loops
-        self._both, self._size = paths.side_by_side(lattice, reference), len(lattice.source)
-        self._index = lattice_pairs(self._both, labels, soft)
-        self.pairs = self._index.pairs
+        self.both, self._size = paths.side_by_side(lattice, reference), len(lattice.source)
+        self.index = lattice_pairs(self.both, labels, soft)
+        self.pairs = self.index.pairs
+
+    def acoustic(self, scores: np.ndarray) -> np.ndarray:
+        """The acoustic score of each arc of the lattice, and then of the reference, from those [P] of the pairs."""
+        return rescore.rescore_acoustic(self.both, self._labels, self.index, scores, self._loops).acoustic
+
+    def accuracies(self, unit: str) -> np.ndarray:
+        """The accuracy of each of the same arcs."""
+        return accuracy.arc_accuracies(self.both, self._labels, self.reference, unit)
 
     def competitors(self, criterion: Criterion, scores: np.ndarray, arcs: int = 0, words: int = 0) -> Competitors:
         """The arcs with their accuracies and scaled scores, given the log-likelihoods [P] of the pairs.
 
         They are padded to so many `arcs` and `words`; by default, to powers of two.
         """
-        both, size, said = self._both, self._size, self.reference.word[self.reference.word > 0]
-        acoustic = rescore.rescore_acoustic(both, self._labels, self._index, scores, self._loops).acoustic
-        right = accuracy.arc_accuracies(both, self._labels, self.reference, criterion.definition.unit)
+        both, size, said = self.both, self._size, self.reference.word[self.reference.word > 0]
+        acoustic, right = self.acoustic(scores), self.accuracies(criterion.definition.unit)
         total, arcs = criterion.scores(acoustic.astype(float), both.graph, right), arcs or power_of_two(size, 256)
         return Competitors(
             padded(self.lattice.source, arcs),
@@ -56,5 +63,5 @@ class Competition:
     def occupancies(self, scores: np.ndarray, arcs: Array, reference: Array = 0.0) -> Pairs:
         """The pairs with signed weights, from those of the `arcs` and of the `reference`."""
         weights = np.append(np.asarray(arcs)[: self._size], np.full(len(self.reference.source), reference))
-        found = rescore.pair_weights(self._both, self._labels, self._index, weights, scores, self._loops)
+        found = rescore.pair_weights(self.both, self._labels, self.index, weights, scores, self._loops)
         return self.pairs._replace(weights=found)

@@ -10,18 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.gaussians.family import Cluster
 from jaxpmm._src.gaussians.model import Gaussians
 from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.precision import linalg
 
-_BLOCK = 256
+_BLOCK, _DEVICE_BLOCK = 256, 4096
 
 
 def _layout(groups: Array, num_groups: int, active: Array) -> tuple[Array, Array, Array]:
     """The components [blocks, B], which of them are not padding, and each block's group (G if unused)."""
-    size = min(_BLOCK, len(groups))
+    size = min(_BLOCK if backend.on_cpu() else _DEVICE_BLOCK, len(groups))
     keys = jax.lax.optimization_barrier(jnp.where(active, groups, num_groups))  # XLA is slow to fold a constant sort.
     sizes = jnp.bincount(keys, length=num_groups + 1).at[-1].set(0)
     blocks = -(-sizes // size)

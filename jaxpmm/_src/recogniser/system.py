@@ -192,6 +192,11 @@ class System(PyTree):
         transforms = self.transforms[: self.transforms.index(self.adaptive) + 1]
         return self.static().replace(transforms=transforms, mixtures=self.adaptive.mixtures, language=None)
 
+    def before_speaker(self) -> "System":
+        """The plain system, with only those transforms that come before a speaker's."""
+        before = itertools.takewhile(lambda own: not isinstance(own, Adaptive), self.transforms)
+        return self.static().replace(transforms=tuple(before))
+
     def searching(self, options: SearchOptions) -> "System":
         """The system with other search options, in its earlier passes too."""
         system = self.replace(options=options)
@@ -228,7 +233,7 @@ class System(PyTree):
     def frames(self, statics: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
         """What a speaker's transform is given: static features, under all the transforms that come before it."""
         lengths = np.array([len(statics)]) if lengths is None else lengths
-        before = itertools.takewhile(lambda own: not isinstance(own, Adaptive), self.transforms)
+        before = self.before_speaker().transforms
         return functools.reduce(lambda frames, own: own.apply(frames, lengths, ()), before, statics)
 
     def rows(

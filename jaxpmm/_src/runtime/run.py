@@ -308,6 +308,7 @@ def run_plan(
     named = [*plan.systems, *plan.schedule] if list(systems or ()) == ["all"] else list(systems or plan.schedule)
     order = plan.lineage(named)
     with workspace.claim(workdir), backend.using(plan.backend):
+        logging.info("Running with the %s", backend.describe())
         store = workspace.Cache(pathlib.Path(cache or workdir / "cache"))
         corpus = corpus or _corpus(plan, store)
         writer = _writer(plan, corpus, workdir, order)

@@ -3,12 +3,12 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from jaxpmm._src import threads
+from jaxpmm._src import devices
 from jaxpmm._src.adaptation import speakers as cmllr
 from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.adaptation.basis import basis_of
@@ -23,8 +23,8 @@ from jaxpmm._src.recogniser.system import Adaptive, System
 from jaxpmm._src.steps import growth, tied_states
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import ml
-from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.speaker_stats import Sample, speaker_stats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +79,7 @@ class AdaptationOptions:
         require_positive(self, "leaves")
 
 
-def _speakers_stats(
-    data: Data, gather: Callable[[Chunk], list[cmllr.CmllrStats]]
-) -> Iterator[dict[str, cmllr.CmllrStats]]:
+def _speakers_stats(data: Data, by_chunk: Iterator[list[cmllr.CmllrStats]]) -> Iterator[dict[str, cmllr.CmllrStats]]:
     """Joins the statistics of the chunks' spans. They are large, so each speaker's leave as soon as they are whole."""
     unread, totals = collections.Counter[str](), dict[str, cmllr.CmllrStats]()
     for item in data.items:
@@ -90,7 +88,7 @@ def _speakers_stats(
     def add(speaker: str, stats: cmllr.CmllrStats) -> None:
         totals[speaker] = jax.tree.map(np.add, totals[speaker], stats) if speaker in totals else stats
 
-    for chunk, found in zip(data.chunks, threads.imap(gather, data.chunks, ahead=1)):
+    for chunk, found in zip(data.chunks, by_chunk):
         for (speaker, span), stats in zip(chunk.spans(), found):
             add(speaker, stats)
             unread[speaker] -= span.stop - span.start
@@ -101,24 +99,15 @@ def _speakers_stats(
     yield totals
 
 
+@devices.patiently
 def with_transforms(system: System, data: Data, report: Report, options: SatOptions) -> tuple[Data, Report]:
     """Gives every training speaker a new CMLLR transform, under the present mixtures."""
     weights, mixtures = np.where(system.tree.silence, options.passes.silence_weight, 1), system.mixtures
     names = dict.fromkeys(item.speaker for item in data.items)
     stride = max(1, round(data.num_frames / len(names) / options.speaker_frames))
-
-    def gather(chunk: Chunk) -> list[cmllr.CmllrStats]:
-        frames, pairs = system.frames(chunk.statics(), chunk.lengths), data.occupancies(chunk).weighted(weights)
-        pairs, found = pairs.where(pairs.frames % stride == 0), []
-        for speaker, span in chunk.spans():
-            own = pairs.between(span.start, span.stop)
-            own = own._replace(frames=own.frames // stride)
-            kept = np.ascontiguousarray(frames[span][-span.start % stride :: stride])
-            found.append(cmllr.gather_cmllr(mixtures, kept, own, data.transforms.get(speaker), options.approximate))
-        return found
-
+    by_chunk = speaker_stats(system, data, Sample(stride, weights), options.approximate)
     solved: dict[str, tuple[np.ndarray, float, float, str]] = {}
-    for totals in filter(None, _speakers_stats(data, gather)):
+    for totals in filter(None, _speakers_stats(data, by_chunk)):
         current = np.array([data.transforms[name] for name in totals]) if data.transforms else None
         found, info = cmllr.estimate_cmllr(mixtures, list(totals.values()), options.transform, current)
         solved |= dict(zip(totals, zip(np.asarray(found, np.float32), info.gain, info.count, info.form)))

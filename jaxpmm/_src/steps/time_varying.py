@@ -1,14 +1,11 @@
 """Training fMPE, pMPE and time-varying mixture weights (Sim, 2006, chapter 7)."""
 
 import dataclasses
-import functools
-import operator
 
 import jax
 import numpy as np
 
-from jaxpmm._src import threads
-from jaxpmm._src.arrays import padded, tiled
+from jaxpmm._src.arrays import padded
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.precision.diagonal import Diagonal
@@ -16,11 +13,12 @@ from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.steps.selection import Selection
 from jaxpmm._src.training import ml
-from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.lattice_pass import CriterionOptions, Lattices, fold_offsets, lattices_for, weigh
-from jaxpmm._src.training.rows import rows_of, scored, stored
+from jaxpmm._src.training.occupancies import Signed
+from jaxpmm._src.training.rows import rows_of, scored, survivors, varied_rows
 from jaxpmm._src.training.stores import ChunkStore
+from jaxpmm._src.training.trajectory_pass import Speech, Term, trajectory_gradient
 from jaxpmm._src.varying import centroids, gradient, scaled, step, trajectory, weights
 
 
@@ -98,11 +96,6 @@ def _start(system: System, data: Data, options: TrajectoryTrainingOptions) -> tr
     return trajectory.extend(current, options.shift, options.scale)
 
 
-def _survivors(current: trajectory.Trajectory, data: Data, inputs: ChunkStore) -> ChunkStore:
-    find = functools.partial(trajectory.survivors, jax.device_put(current.replace(shift=None, scale=None)))
-    return stored(data, lambda chunk: tiled(find, 1024, inputs[chunk]))
-
-
 def _gradient(
     system: System,
     data: Data,
@@ -122,24 +115,19 @@ def _gradient(
     assert current is not None
     model = scaled.varying_model(system.mixtures, current.scaled, approximate, current.options.isotropic)
     scoring, features = (model, rows) if approximate else scored(system, data)
-    terms, weighed = list[tuple[Data, np.ndarray, np.ndarray | None]](), data.replace(weights=signed.__getitem__)
+    terms = list[Term]()
     for fold, offset in enumerate(fold_offsets(system, data, lattices)):
         own = np.asarray(model.parameters) + padded(offset, model.parameters.shape)
-        terms.append((weighed.only(lambda item, fold=fold: lattices.fold(item) == fold), own, own))  # type: ignore[misc]
+        weights = Signed(signed, keep=lambda item, fold=fold: lattices.fold(item) == fold)  # type: ignore[misc]
+        terms.append(Term(data.replace(weights=weights), own, own))
     if floor is not None:
         slope = sum(ml.sums(side, dataclasses.replace(scoring, parameters=own), features)[0] for side, own, _ in terms)
         sums = ml.sums(data, scoring, features)[0]
         cotangent = gradient.statistics_cotangent(
             system.mixtures, sums, slope, floor, approximate, diagonal_smoothing=system.acoustics.diagonal_smoothing
         )
-        terms.append((data, cotangent, None))
-
-    def of_chunk(chunk: Chunk) -> gradient.Gradient:
-        own = [gradient.Term(side.occupancies(chunk), *x) for side, *x in terms]
-        slope = gradient.row_gradient(model, rows[chunk], own, None if features is rows else features[chunk])
-        return gradient.projection_gradient(current, inputs[chunk], chunk.lengths, rows[chunk], slope, known[chunk])
-
-    return cluster.total(functools.reduce(operator.add, threads.imap(of_chunk, data.chunks, ahead=1)))
+        terms.append(Term(data, cotangent))
+    return cluster.total(trajectory_gradient(current, model, data, Speech(inputs, known, rows, features), terms))
 
 
 def _static_update(system: System, data: Data, floor: np.ndarray, approximate: bool) -> System:
@@ -157,11 +145,11 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
     optimiser = step.make_optimiser(dataclasses.replace(options.step, shift_gain=gains[0], scale_gain=gains[1]))
     beneath = system.transforms[: -1 if isinstance(system.transforms[-1], trajectory.Trajectory) else None]
     inputs = rows_of(system.static().replace(transforms=beneath), data)
-    known = _survivors(current, data, inputs)
+    known = survivors(data, current, inputs)
 
     def moved(system: System, new: trajectory.Trajectory) -> System:
         system = system.replace(transforms=(*beneath, new))
-        rows_of(system, data, lambda chunk: new.apply(inputs[chunk], chunk.lengths, known=known[chunk]))
+        rows_of(system, data, lambda: varied_rows(data, new, inputs, known))
         return system
 
     system, state, parent = moved(system, current), None, system

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import threads
+from jaxpmm._src import backend, threads
 from jaxpmm._src.arrays import Array, einsum, padded, tiled
 from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -67,7 +67,7 @@ class Factored:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
         """Yields each batch's rows [B, N], with -1 as padding, its Gaussians [B], and the kernel's result."""
         index, owners = blocks.sort_into_blocks(gaussians, len(self._factors), _BLOCK)
-        size = _BATCH * (1 if jax.default_backend() == "cpu" else 64)
+        size = _BATCH * (1 if backend.on_cpu() else 64)
 
         def one(start: int) -> tuple[np.ndarray, np.ndarray, Any]:
             rows, own = padded(index[start : start + size], size, -1), padded(owners[start : start + size], size)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import pathlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,10 @@ class Chunk:
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.offsets[1:-1])
+
+    def frames_of(self, keep: Callable[[Item], bool]) -> np.ndarray:
+        """Whether each frame is of an item to `keep`."""
+        return np.repeat([keep(item) for item in self.items], self.lengths)
 
     def spans(self) -> Iterator[tuple[str, slice]]:
         """Each speaker's frames."""

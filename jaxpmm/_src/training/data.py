@@ -124,7 +124,7 @@ class Data:
 
         def weights(chunk: Chunk) -> Pairs:
             found = self.occupancies(chunk)
-            return found.where(np.repeat([keep(item) for item in chunk.items], chunk.lengths)[found.frames])
+            return found.where(chunk.frames_of(keep)[found.frames])
 
         return self.replace(weights=weights)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpmm._src import ragged, threads
+from jaxpmm._src import backend, ragged, threads
 from jaxpmm._src.arrays import power_of_two
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.discriminative.criteria import Competitors, Criterion, Weights, arc_weights
@@ -23,9 +23,10 @@ from jaxpmm._src.lattices.lattice import Lattice
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.splines import spline_scores
 from jaxpmm._src.splines.splines import Splines
-from jaxpmm._src.training import competitors, ml
+from jaxpmm._src.training import competitors, device_lattices, ml
 from jaxpmm._src.training.chunks import Chunk, Item
 from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.occupancies import Signed
 from jaxpmm._src.training.rows import rows_of, scored
 from jaxpmm._src.training.stores import ChunkStore
 from jaxpmm._src.varying.weights import VaryingWeights
@@ -117,8 +118,7 @@ class Weighed(NamedTuple):
 
     def side(self, data: Data, sign: int) -> Data:
         """The data with the numerator's occupancies (+1) or the denominator's (-1)."""
-
-        return data.replace(weights=lambda chunk: self.signed[chunk].side(sign))
+        return data.replace(weights=Signed(self.signed, sign))
 
 
 def lattices_for(system: System, data: Data, options: CriterionOptions) -> Lattices:
@@ -158,8 +158,7 @@ def _scorings(system: System, data: Data, lattices: Lattices) -> tuple[list[Call
     return [kernels.pair_scoring(model.replace(parameters=own)) for own in parameters], rows
 
 
-def weigh(system: System, data: Data, lattices: Lattices, full: bool | None = None) -> Weighed:
-    """Weighs the lattices under a system. If `full` is true or false, it also gathers full or projected statistics."""
+def _one_by_one(system: System, data: Data, lattices: Lattices) -> tuple[ChunkStore, np.ndarray]:
     (scorings, rows), criterion, options = _scorings(system, data, lattices), lattices.criterion, lattices.options
 
     def weigh_batch(frames: np.ndarray, offsets: np.ndarray, job: _Job) -> tuple[Pairs, np.ndarray]:
@@ -185,9 +184,23 @@ def weigh(system: System, data: Data, lattices: Lattices, full: bool | None = No
         return Pairs.joined([own for own, _ in results], np.zeros(len(results), int))
 
     totals = np.zeros(2)
-    weighed = Weighed(data.map(weigh_chunk, "rescoring"), cluster.total(totals), [])
+    return data.map(weigh_chunk, "rescoring"), totals
+
+
+@backend.kernel(_one_by_one)
+def signed_pairs(system: System, data: Data, lattices: Lattices) -> tuple[ChunkStore, np.ndarray]:
+    """This process's part of `Weighed.signed` and `Weighed.totals`."""
+    if lattices.options.soft or system.part(Splines):
+        return _one_by_one(system, data, lattices)
+    return device_lattices.weighed(system, data, lattices, fold_offsets(system, data, lattices))
+
+
+def weigh(system: System, data: Data, lattices: Lattices, full: bool | None = None) -> Weighed:
+    """Weighs the lattices under a system. If `full` is true or false, it also gathers full or projected statistics."""
+    signed, totals = signed_pairs(system, data, lattices)
+    weighed = Weighed(signed, cluster.total(totals), [])
     if full is None:
         return weighed
-    model = scored(system, data)[0]
+    model, rows = scored(system, data)
     what, read = ml.observer(system, model, full, needs_pseudo(system.mixtures.gaussians.family), gradient=True)
     return weighed._replace(sides=[read(ml.sums(weighed.side(data, sign), model, rows, what)[0]) for sign in (1, -1)])

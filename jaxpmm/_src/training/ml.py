@@ -1,6 +1,7 @@
 """Statistics of the training set, and the maximum-likelihood update (Sim, 2006, section 4.1)."""
 
 import dataclasses
+import pathlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpmm._src import threads
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.discriminative.smoothing import needs_pseudo
@@ -25,20 +25,16 @@ from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.training import sharding
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
+from jaxpmm._src.training.occupancies import corpus_sums
 from jaxpmm._src.training.rows import rows_of, scored
 from jaxpmm._src.training.stores import ChunkStore
 from jaxpmm._src.varying import scaled
 from jaxpmm._src.varying.weights import VaryingWeights
 
 
-def sums(data: Data, model: LinearModel, rows: ChunkStore, what: Partial | None = None) -> tuple[np.ndarray, float]:
+def sums(data: Data, model: LinearModel, rows: ChunkStore, what: Partial | None = None) -> tuple[Array, float]:
     """`pairs.accumulate` over all the data."""
-    totals, log_likelihood = None, 0.0
-    for chunk, found in zip(data.each("statistics"), threads.overlapped(map(data.occupancies, data.chunks))):
-        totals, part = pairs.accumulate(model, rows[chunk], found, what, totals)
-        log_likelihood += part
-    assert totals is not None
-    return cluster.total((totals, log_likelihood))
+    return cluster.total(corpus_sums(data, model, rows, what))
 
 
 def observer(
@@ -66,9 +62,10 @@ def statistics(system: System, data: Data, full: bool = False, pseudo: bool = Fa
     what, read = observer(system, model, full, pseudo)
     totals, log_likelihood = sums(data, model, rows, what)
     stats = read(totals)
-    if not data.weights and not stats.count.sum() > 0:
+    count = float(stats.count.sum())
+    if not data.weights and not count > 0:
         raise InputError("no training utterance could be aligned; are the transcripts those of the audio?")
-    return stats, log_likelihood / max(float(stats.count.sum()), 1)
+    return stats, log_likelihood / max(count, 1)
 
 
 class PairReader:
@@ -101,7 +98,7 @@ def single_pass_statistics(system: System, data: Data, new: System, full: bool) 
 
     model = dataclasses.replace(model, expand=observe.on_columns(model.expand, d, d + rows[data.chunks[0]].shape[1]))
     totals, _ = sums(
-        data, model, Both(rows.folder), observe.on_columns(observe.FULL if full else observe.DIAGONAL, 0, d)
+        data, model, Both(pathlib.Path()), observe.on_columns(observe.FULL if full else observe.DIAGONAL, 0, d)
     )
     return (observe.full_stats if full else observe.projected_stats)(totals, d)
 
@@ -182,4 +179,4 @@ def iterate(
     stats, log_likelihood = statistics(system, data, full or basis)
     system, info = updated(system, stats, variance_floor(stats, system.mixtures.gaussians, floor), basis)
     detail = f"{system.num_gaussians} Gaussians, {describe(info)}"
-    return with_transitions(system, data), Iteration(log_likelihood, detail, stats.count)
+    return with_transitions(system, data), Iteration(log_likelihood, detail, np.asarray(stats.count))
