@@ -20,12 +20,13 @@ _SAID = {"MR": "MISTER", "MRS": "MISSUS", "DR": "DOCTOR", "ST": "SAINT"}  # As L
 _RUN, _MOST_RUNS = 10, 3  # A book that shares more runs of so many words with `dev` or `test` is one that they read.
 _LEAST_BOOKS = 4  # A word that CMUdict lacks must be in so many, or it is most likely a name that no one else says.
 _DISCOUNT = 0.85
+_MARK = re.compile(r"^\*\*\* ?(?:START|END) OF.*$", re.MULTILINE)
 _CMUDICT = cmudict.beneath({}, phonetics.ENGLISH, "en")
 
 
 def sentences_of(book: str) -> list[Sentence]:
     """What lies between Project Gutenberg's header and footer, in LibriSpeech's spelling. Sentences with digits go."""
-    text = re.split(r"^\*\*\* ?(?:START|END) OF.*$", anyascii.anyascii(book), flags=re.MULTILINE)[1].upper()
+    text = _MARK.split(anyascii.anyascii(book))[1].upper()
     text = re.sub(rf"\b({'|'.join(_SAID)})\b\.?", lambda found: _SAID[found[1]], text)
     parts = (part for part in re.split(r"[.!?]\W*\s|\n\s*\n", text) if not re.search(r"\d", part))
     return [words for part in parts if (words := re.findall(r"[A-Z]+(?:'[A-Z]+)*", part))]
@@ -40,7 +41,9 @@ def unread(books: Iterable[pathlib.Path], held_out: Sequence[Sentence]) -> list[
     """The sentences of each of those books that the `held_out` speech does not read."""
     said, kept = set(_runs(held_out)), []
     for path in books:
-        sentences = sentences_of(path.read_text(encoding="utf-8"))
+        if not _MARK.search(book := path.read_text(encoding="utf-8-sig")):
+            raise SystemExit(f"{path} lacks Project Gutenberg's line '*** START OF', which ends its header")
+        sentences = sentences_of(book)
         if (shared := len(said.intersection(_runs(sentences)))) > _MOST_RUNS:
             logging.warning("%s is left out: dev or test has %d runs of %d of its words", path.name, shared, _RUN)
         else:

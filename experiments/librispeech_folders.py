@@ -9,6 +9,7 @@ same `dev` and `test`. Their lexicon and trigram are those given, or else those 
 import argparse
 import itertools
 import pathlib
+import tempfile
 
 import jaxpmm
 from experiments import book_language
@@ -31,6 +32,8 @@ def _link(source: pathlib.Path, target: pathlib.Path) -> None:
     if target.is_symlink():
         target.unlink()
     if target.resolve() != source:
+        if target.exists():
+            raise SystemExit(f"{target} is in the way of {source}: move it, or choose another --output")
         target.symlink_to(source)
 
 
@@ -50,12 +53,16 @@ def _from_books(folder: pathlib.Path, output: pathlib.Path) -> None:
     books = book_language.unread(paths, _said(output / "14h/dev", output / "14h/test"))
     read, spoken = book_language.vocabulary_of(books), {size: _said(output / size / "train") for size in _SIZES}
     everything = book_language.lexicon_of(read.union(*spoken["14h"]))
-    for size, sentences in spoken.items():
-        words = read.union(*sentences)
-        lexicon = {word: own for word, own in everything.items() if word in words}
-        (output / size / "lexicon.txt").write_text(guessing.as_text(lexicon))
-        lm = book_language.trigram_of(itertools.chain(*books, sentences), lexicon)
-        arpa_writer.write_arpa(output / size / "trigram.arpa.gz", lm)
+    with tempfile.TemporaryDirectory(dir=output) as unfinished:  # So a build that is cut off starts again.
+        for size, sentences in spoken.items():
+            words, built = read.union(*sentences), pathlib.Path(unfinished, size)
+            lexicon = {word: own for word, own in everything.items() if word in words}
+            built.mkdir()
+            (built / "lexicon.txt").write_text(guessing.as_text(lexicon))
+            lm = book_language.trigram_of(itertools.chain(*books, sentences), lexicon)
+            arpa_writer.write_arpa(built / "trigram.arpa.gz", lm)
+        for path in sorted(pathlib.Path(unfinished).glob("*/*")):
+            path.replace(output / path.relative_to(unfinished))
 
 
 def lay_out(download: pathlib.Path, output: pathlib.Path, lexicon: str | None = None, lm: str | None = None) -> None:

@@ -13,8 +13,8 @@ PICTURE = "figures/parameters.svg"
 _COLUMNS = "system | parameters | training | decoding | WER | against | change | published | its table"
 _HEAD = """# The papers' systems
 
-`python -m experiments.table` wrote this page at commit `{commit}`, on {machine}.
-[data.md](data.md#librispeech14) says what it needs, and [results.md](results.md#the-papers-methods) what it shows.
+`python -m experiments.table` wrote this page. [data.md](data.md#librispeech14) says what it needs, and
+[results.md](results.md#the-papers-methods) what it shows.
 
 Word error rates are in per cent. Changes are relative, with 95% intervals from a paired bootstrap over speakers. The
 published ones are from Sim, *Structured Precision Matrix Modelling for Speech Recognition* (2006), on 72 to 2,180 hours
@@ -24,12 +24,14 @@ here**, and [configs.md](configs.md#systems) has the other names.
 
 
 class Size(NamedTuple):
-    """A corpus's `name`, the `subset` that is scored, the systems, and the steps that each needed."""
+    """A corpus's `name`, the `subset` that is scored, the systems, the steps that each needed, and their source."""
 
     name: str
     subset: str
     systems: Systems
     lineages: Mapping[str, list[str]]
+    commit: str
+    machine: str
 
     def figures(self, system: str) -> dict[str, Any] | None:
         return self.systems.get(system, {}).get("sets", {}).get(self.subset)
@@ -59,7 +61,8 @@ def _line(size: Size, row: paper_rows.Row, own: Mapping[str, Any]) -> str:
 
 
 def _table(size: Size) -> list[str]:
-    lines = [f"## {size.name}, on `{size.subset}`", "", f"| {_COLUMNS} |", "|" + " --- |" * (_COLUMNS.count("|") + 1)]
+    lines = [f"## {size.name}, on `{size.subset}`", "", f"From commit `{size.commit}`, on {size.machine}.", ""]
+    lines += [f"| {_COLUMNS} |", "|" + " --- |" * (_COLUMNS.count("|") + 1)]
     for title, rows in paper_rows.GROUPS.items():
         found = [_line(size, row, own) for row in rows if (own := size.figures(row.system))]
         lines += [f"| **{title}** |" + " |" * _COLUMNS.count("|"), *found] if found else []
@@ -83,9 +86,9 @@ def _picture(size: Size, path: pathlib.Path) -> None:
     plots.plot_lines(path, lines, "parameters, in millions", f"WER on {size.subset}, {size.name}")
 
 
-def write(folder: pathlib.Path, sizes: list[Size], peers: Mapping[str, Any], commit: str, machine: str) -> str:
+def write(folder: pathlib.Path, sizes: list[Size], peers: Mapping[str, Any]) -> str:
     """Draws the picture into `folder`, and returns the page. `peers` has Kaldi's figures, by the name of a size."""
-    lines = [_HEAD.format(commit=commit, machine=machine)]
+    lines = [_HEAD]
     for size in sizes:
         lines += _table(size) + (_peer(size, peers[size.name]) if size.name in peers else [])
     drawn = [name for names in paper_rows.FAMILIES.values() for name in names]

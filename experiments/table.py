@@ -50,19 +50,20 @@ def _kaldi(race: pathlib.Path, subset: str) -> dict[str, Any]:
 
 
 def write_page(output: pathlib.Path) -> None:
-    """Of each size that this commit has run on this machine: on `test` if it has any such figure, and else on `dev`."""
-    sizes, peers, made = [], {}, [_commit(), _machine()]
+    """Of each size that has been run: on `test` if it has any such figure, and else on `dev`."""
+    sizes, peers = [], {}
     for size, title in _SIZES.items():
         folder = output / "work" / size
-        if not (folder / "made.json").exists() or json.loads((folder / "made.json").read_text()) != made:
+        if not (folder / "made.json").exists():
             continue
         systems = json.loads((folder / "results.json").read_text())["systems"]
         subset = "test" if any("test" in own["sets"] for own in systems.values()) else "dev"
         plan = plan_of(_config(output, size, subset))
-        sizes.append(paper_page.Size(title, subset, systems, {name: plan.lineage([name]) for name in systems}))
+        lineages, made = {name: plan.lineage([name]) for name in systems}, (folder / "made.json").read_text()
+        sizes.append(paper_page.Size(title, subset, systems, lineages, *json.loads(made)))
         if size == "14h" and (output / "race" / "kaldi_sat.json").exists():
             peers[title] = _kaldi(output / "race", subset)
-    (output / "papers.md").write_text(paper_page.write(output, sizes, peers, *made), encoding="utf-8")
+    (output / "papers.md").write_text(paper_page.write(output, sizes, peers), encoding="utf-8")
 
 
 def main() -> None:

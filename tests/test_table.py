@@ -77,13 +77,27 @@ def test_a_folders_own_lexicon_and_trigram_come_first(download, tmp_path):
     assert found == {"published": 3, "mine": 1}
 
 
+def test_a_build_that_fails_names_the_cause_and_can_be_run_again(download, tmp_path, monkeypatch):
+    (download / "books" / "3.txt").write_text("No header.")
+    with pytest.raises(SystemExit, match=r"3\.txt lacks"):
+        librispeech_folders.lay_out(download, tmp_path / "out")
+    (download / "books" / "3.txt").unlink()
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(book_language, "trigram_of", None)
+        librispeech_folders.lay_out(download, tmp_path / "out")
+    librispeech_folders.lay_out(download, tmp_path / "out")
+    with pytest.raises(SystemExit, match=r"lexicon\.txt is in the way"):
+        librispeech_folders.lay_out(download, tmp_path / "out", lexicon=str(download / "books" / "1.txt"))
+    assert "ZORBLY" in (tmp_path / "out" / "14h" / "lexicon.txt").read_text()
+
+
 def test_every_row_is_a_system_and_is_compared_with_a_row():
     assert set(paper_rows.SYSTEMS) <= set(plan_of(jaxpmm.load_config("librispeech")).lineage(paper_rows.SYSTEMS))
     others = {row.against for rows in paper_rows.GROUPS.values() for row in rows}
     assert others.union(*paper_rows.FAMILIES.values()) - {""} <= set(paper_rows.SYSTEMS)
 
 
-def test_the_page_follows_the_results_and_leaves_out_another_commits(tmp_path):
+def test_the_page_follows_the_results_and_names_each_sizes_commit(tmp_path):
     def system(*errors):
         test = {"wer": sum(errors) / 3, "decode_seconds": 90, "speaker_errors": dict(zip("abc", errors))}
         return {"parameters": 2e6, "train_seconds": 120, "sets": {"test": test} if errors else {}}
@@ -102,5 +116,5 @@ def test_the_page_follows_the_results_and_leaves_out_another_commits(tmp_path):
     table.write_page(tmp_path)
     page = (tmp_path / "papers.md").read_text(encoding="utf-8").replace("−", "-")
     assert "| `hlda_mpe` | 2.00 M | 8 | 1.5 | 18.00 | `hlda` | -10.0% (-10.0 to -10.0) | -11.0% | 8.9 |" in page
-    assert page.count("no gain shown") == 1 and "Kaldi's SAT has 25.00, in 3 minutes" in page
-    assert "## 14 hours" in page and "## 4 hours" not in page and (tmp_path / "figures" / "parameters.svg").exists()
+    assert page.count("no gain shown") == 2 and "Kaldi's SAT has 25.00, in 3 minutes" in page
+    assert "## 4 hours, on `test`\n\nFrom commit `other`" in page and (tmp_path / "figures" / "parameters.svg").exists()
