@@ -58,3 +58,10 @@ def test_saving_replaces_no_file_of_the_users(recogniser, tmp_path):
     with pytest.raises(jaxpmm.InputError, match=r"model\.safetensors"):
         recogniser.save(tmp_path)
     assert (tmp_path / "model.safetensors").read_text() == "mine"
+
+
+def test_gaussians_that_were_trained_under_classes_of_transforms_are_not_trained_without_them(lab, tmp_path):
+    model, data = lab.resumed("hlda_sat", tmp_path)
+    trained, report = steps.apply(jaxpmm.step("class_sat", leaves=2, iterations=1), model, data)
+    with pytest.raises(jaxpmm.InputError, match="invalidate SAT with regression classes"):
+        steps.apply(lab.config().mpe, trained, report.data)

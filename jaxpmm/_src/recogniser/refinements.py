@@ -38,6 +38,8 @@ class Adaptation(PyTree):
 
     Once the system's own search has been tuned, `search` keeps the one that supervised `dev`. An adapted model repeats
     its supervision under any scales, so its lattices cannot say which are good for supervising.
+
+    The mixtures were `trained` under such transforms if the system has SAT with classes.
     """
 
     tree: RegressionTree
@@ -45,6 +47,7 @@ class Adaptation(PyTree):
     passes: PassOptions = dataclasses.field(metadata=STATIC)
     cascade: Ascent | None = dataclasses.field(default=None, metadata=STATIC)
     search: SearchOptions | None = dataclasses.field(default=None, metadata=STATIC)
+    trained: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 class Gendered(NamedTuple):

@@ -65,7 +65,7 @@ def _adapted(system: System, data: Data, inputs: ChunkStore, adaptation: Adaptat
 def class_sat(parent: System, data: Data, options: ClassSatOptions) -> tuple[System, Report]:
     system = plain = ml.iterate(parent, data, options.floor)[0] if options.keep else parent
     form, report = stack.AdaptOptions(**dataclasses.asdict(options.transform), steps="cmllr"), Report()
-    adaptation = Adaptation(sat.regression_tree(system, data, options.leaves), form, options.passes)
+    adaptation = Adaptation(sat.regression_tree(system, data, options.leaves), form, options.passes, trained=True)
     inputs = rows_of(system, data)
     for _ in range(options.iterations):
         model, rows = system.linear(), stored(data, functools.partial(_adapted, system, data, inputs, adaptation))

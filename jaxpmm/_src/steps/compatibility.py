@@ -107,4 +107,5 @@ def methods_of(system: System) -> Methods:
             found |= {{"shift": "fmpe", "scale": "pmpe"}[name] for name in transform.projections}
             found |= {"above_sat"} if "sat" in found else set()
     adaptation = system.part(Adaptation)
+    found |= {"classes"} if adaptation and adaptation.trained else set()
     return frozenset(found | ({"cmllr"} if adaptation and adaptation.options.order != ["mllr"] else set()))
