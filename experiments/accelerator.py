@@ -257,6 +257,7 @@ def main(words: Sequence[str] | None = None) -> int:
     output, device = arguments.output.absolute(), jax.devices()[0]
     machine = {
         "device": device.device_kind,
+        "devices": jax.local_device_count(),
         "platform": device.platform,
         "cores": threads.count(),
         "jax": jax.__version__,

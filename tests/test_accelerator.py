@@ -1,6 +1,10 @@
 """The check of an accelerator against the host, at a small size. Here the device is the CPU, on the JAX back end."""
 
 import json
+import os
+import pathlib
+import subprocess
+import sys
 
 import jax.numpy as jnp
 import pytest
@@ -16,13 +20,16 @@ def checked(folder, *words):
     return status, json.loads((folder / accelerator.FILE).read_text())
 
 
-def test_every_stage_agrees_and_is_measured(tmp_path):
-    status, figures = checked(tmp_path)
+def test_every_stage_agrees_on_three_devices_and_is_measured(tmp_path):
+    words = [sys.executable, "-m", "experiments.accelerator", f"--output={tmp_path}", "--size=0.2"]
+    here, variables = pathlib.Path(__file__).parents[1], {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
+    status = subprocess.run(words, cwd=here, env=variables, check=False).returncode
+    figures = json.loads((tmp_path / accelerator.FILE).read_text())
     assert (status, figures["passed"], tuple(figures["stages"])) == (0, True, accelerator.STAGES)
-    assert figures["device"] and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
+    assert figures["devices"] == 3 and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
     for name, stage in figures["stages"].items():
-        # The kernels' two forms round differently, so these are not one code run twice. A cascade uses none.
-        assert stage["differences"]["scores"] > 0 or name == "cascade"
+        # The kernels' two forms round differently, so these are not one code run twice.
+        assert stage["differences"]["scores"] > 0, name
         for own in (stage[side] for side in accelerator.SIDES):
             assert own["curve"][-1] > own["curve"][0]
             assert own["iteration_seconds"] is not None and own["process_peak_gigabytes"] > 0

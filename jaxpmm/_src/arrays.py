@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import threads
+from jaxpmm._src import backend, threads
 from jaxpmm._src.errors import InputError
 
 # A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
 Array = Any
+
+_DEVICE_TILE = 2048  # A call to an accelerator costs as much as this many rows, whatever they are.
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -63,7 +65,7 @@ def padded(array: np.ndarray, shape: int | tuple[int, ...], fill: float = 0) -> 
 
 def tiled(kernel: Callable[..., Array], size: int, *arrays: np.ndarray) -> np.ndarray:
     """A row-wise `kernel` of arrays [T, ...], run `size` rows at a time, so that T never causes a compilation."""
-    count = len(arrays[0])
+    count, size = len(arrays[0]), size if backend.on_cpu() else max(size, _DEVICE_TILE)
 
     def one(start: int) -> np.ndarray:
         tile = [x[start : start + size] for x in arrays]

@@ -38,7 +38,7 @@ def describe() -> str:
 def using(name: str) -> Iterator[None]:
     """Chooses one of NAMES for a block. "auto" keeps the choice that was made outside it."""
     _chosen.append(_chosen[-1] if name == "auto" else name)
-    before = jax.config.jax_default_device
+    before = jax.config.values["jax_default_device"]
     # The host back end calls JAX too, in every thread. Beside an accelerator, that must then use the CPU.
     if elsewhere := name != "auto" and jax.default_backend() != "cpu":
         jax.config.update("jax_default_device", jax.local_devices(backend="cpu")[0] if name == "host" else None)

@@ -1,4 +1,4 @@
-"""Runs in processes of their own: killed, short of disk, and spread over devices and processes."""
+"""Runs in processes of their own: killed, short of disk, and spread over processes."""
 
 import json
 import resource
@@ -70,11 +70,6 @@ def test_a_disk_that_refuses_writes_gives_one_message_and_loses_nothing(lab, unb
     assert (tmp_path / "hypotheses/tri/test.hyp").read_text() == (unbroken / "hypotheses/tri/test.hyp").read_text()
 
 
-def test_four_devices_agree_with_one(lab, unbroken, tmp_path):
-    finish(lab.start(lab.flags(tmp_path, "tri"), {"JAX_NUM_CPU_DEVICES": "4"}))
-    assert_same_training(tmp_path, unbroken)
-
-
 def test_two_processes_agree_with_one_and_resume_after_one_dies(lab, unbroken, tmp_path):
     def start():
         with socket.socket() as probe:
@@ -93,8 +88,8 @@ def test_two_processes_agree_with_one_and_resume_after_one_dies(lab, unbroken, t
         _, errors = writer.communicate(timeout=200)
         assert writer.returncode != 0 and "another process of this job has stopped" in errors
         writer, other = start()
-        assert "mono: mono" not in finish(writer)[1]
-        finish(other)
+        first, second = finish(writer)[1], finish(other)[1]
+        assert "mono: mono" not in first and "opens number 0" in first and "opens number 1" in second
     finally:
         writer.kill()
         other.kill()

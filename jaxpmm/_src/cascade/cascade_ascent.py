@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.cascade.cascade import STRIDE, Cascade, Layer
-from jaxpmm._src.cascade.cascade_criterion import Batch, criterion_and_slope
+from jaxpmm._src.cascade.cascade_criterion import Batch, on_all_devices
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.errors import InputError, require_positive
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -159,7 +159,7 @@ class Climber:
         columns = (np.split(x, len(rates)) for x in windows(speech, len(rates) * batch, options, rng))
         for rate, frames, states in zip(rates, *columns):
             own = disturbed(self._scorer, frames, states, options, rng)
-            value, slope = criterion_and_slope(self.cascade, bigram, options.acoustic_scale, own)
+            value, slope = on_all_devices(self.cascade, bigram, options.acoustic_scale, own)
             self.cascade, self._state = _step(
                 self.cascade, self._state, slope, rate, options.weight_decay, self._adapting
             )

@@ -1,12 +1,13 @@
 """Lattice-free MMI of a cascade on a batch of windows, and its gradient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src import backend, devices
+from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.cascade import cascade as model
 from jaxpmm._src.cascade.cascade import Cascade
 from jaxpmm._src.discriminative import lattice_free
@@ -50,3 +51,19 @@ def criterion(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> A
 
 
 criterion_and_slope = jax.jit(jax.value_and_grad(criterion))
+
+
+def _slope_kernel(*arguments: Any) -> tuple[None, tuple[Array, Cascade]]:
+    return None, criterion_and_slope(*arguments)
+
+
+def on_all_devices(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> tuple[Array, Cascade]:
+    """`criterion_and_slope`, with a share of the windows on each device. Any that fill a share have no weight."""
+    count = jax.local_device_count()
+    if count == 1 or backend.current() == "host":
+        return criterion_and_slope(cascade, bigram, scale, batch)
+    windows = np.arange(len(batch.frames) + -len(batch.frames) % count)
+    shares = padded(batch.shares, (len(batch.shares), len(windows)))
+    each = zip(batch._replace(shares=shares), (0, 1, 2, 2, 1))
+    parts = Batch(*(np.stack(np.split(own.take(windows, axis, mode="clip"), count, axis)) for own, axis in each))
+    return devices.on_each(_slope_kernel, devices.replicated((cascade, bigram, scale)), (parts,))[1]

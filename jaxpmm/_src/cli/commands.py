@@ -38,14 +38,16 @@ def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
     with _reading_ahead(options.model, graphs=not options.lexicon):
         with launch.importing():
             from jaxpmm._src.cli import transcribing
-        return transcribing.decode(options, inputs)
+        with transcribing.chosen_backend(options):
+            return transcribing.decode(options, inputs)
 
 
 def align(options: flags.FlagValues, inputs: list[str], overrides: Overrides) -> int:
     with _reading_ahead(options.model, graphs=False):
         with launch.importing():
-            from jaxpmm._src.cli import aligning
-        return aligning.align(options, inputs, overrides)
+            from jaxpmm._src.cli import aligning, transcribing
+        with transcribing.chosen_backend(options):
+            return aligning.align(options, inputs, overrides)
 
 
 def score(options: flags.FlagValues, paths: list[str], _: Overrides) -> None:

@@ -20,7 +20,7 @@ class Command(NamedTuple):
 
 _MANY = range(1, sys.maxsize)
 _CLUSTER = ("coordinator", "num_processes", "process_id", "distributed")
-_INPUT = ("model", "lexicon", "definitions", "format", "output", "channel", "allow_pipes", "conditioning")
+_INPUT = ("model", "lexicon", "definitions", "format", "output", "channel", "allow_pipes", "conditioning", "backend")
 COMMANDS = {
     "run": Command(
         "--config=NAME|FILE --workdir=DIR [--systems=a,b|all] [--config.KEY=VALUE]",
@@ -111,6 +111,7 @@ FLAGS = {
         None,
         "A file of conditioning values, for a spline model trained on the user's own.",
     ),
+    "backend": (flags.DEFINE_string, "auto", "host or jax. auto is jax on an accelerator, and otherwise host."),
     "beam": (flags.DEFINE_float, None, "The search beam, if not the model's."),
     "max_active": (flags.DEFINE_integer, None, "The cap on active states, if not the model's."),
     "lm": (flags.DEFINE_string, None, "An ARPA language model with which to rescore the lattices."),

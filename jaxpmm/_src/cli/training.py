@@ -2,10 +2,12 @@
 
 import os
 import pathlib
+import socket
 import sys
 
 import jax
 from absl import flags, logging
+from jax._src import distributed  # No public call lets processes talk before they open their devices.
 
 from jaxpmm._src import work_folder
 from jaxpmm._src.caching import cluster
@@ -15,7 +17,21 @@ from jaxpmm._src.runtime import run as runtime
 from jaxpmm._src.runtime.config import load_config
 from jaxpmm._src.writer import Writer
 
-_HEARTBEAT_SECONDS = 30
+_HEARTBEAT_SECONDS, _JOINING_SECONDS = 30, 300
+
+
+def _take_own_device(rank: int, size: int) -> None:
+    """Processes that share a host, and see the same GPUs there, open one each. One that is alone opens them all."""
+    client, place = distributed.global_state.client, f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES')}"
+    assert client is not None
+    client.key_value_set(f"jaxpmm/place/{rank}", place)
+    places = [client.blocking_key_value_get(f"jaxpmm/place/{i}", 1000 * _JOINING_SECONDS) for i in range(size)]
+    if places.count(place) > 1 and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+        logging.info(
+            "This host has several processes: of any GPUs, this one opens number %d", places[:rank].count(place)
+        )
+        for kind in ("cuda", "rocm"):
+            jax.config.update(f"jax_{kind}_visible_devices", str(places[:rank].count(place)))
 
 
 def _join_cluster(options: flags.FlagValues) -> None:
@@ -28,6 +44,8 @@ def _join_cluster(options: flags.FlagValues) -> None:
     jax.distributed.initialize(
         *given, coordinator_bind_address=options.coordinator, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
     )
+    if not options.distributed:  # A cluster's environment gives each process its device already.
+        _take_own_device(options.process_id, options.num_processes)
     if not cluster.is_writer():
         logging.get_absl_logger().setLevel("WARNING")
 

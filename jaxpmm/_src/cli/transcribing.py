@@ -1,13 +1,15 @@
 """The command `decode`, and what `align` shares with it."""
 
+import contextlib
 import functools
 import pathlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from absl import flags, logging
 
+from jaxpmm._src import backend
 from jaxpmm._src.corpora.inputs import read_inputs
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.recogniser.recogniser import Recogniser
@@ -15,6 +17,15 @@ from jaxpmm._src.recogniser.speakers import Speakers, writer_of_speakers
 from jaxpmm._src.records.timed import Transcript
 from jaxpmm._src.report import transcripts as formats
 from jaxpmm._src.writer import Writer
+
+
+@contextlib.contextmanager
+def chosen_backend(options: flags.FlagValues) -> Iterator[None]:
+    require_one_of("--backend", options.backend, backend.NAMES)
+    with backend.using(options.backend):
+        if backend.current() == "jax":
+            logging.info("Running with the %s", backend.describe())
+        yield
 
 
 def load(options: flags.FlagValues, **search: Any) -> Recogniser:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.errors import InputError
 
 # Frames transformed at a time: few enough to stay in the cache.
 _BLOCK = 256
+_DEVICE_BLOCKS = 8  # An accelerator takes so many in one call.
 
 
 class Framing(NamedTuple):
@@ -86,15 +88,26 @@ def mel_powers(
     # A few thousand samples tell utterances apart as well as all of them.
     excerpt = samples[:: 1 + len(samples) // 4096].astype(np.float32)
     rng = np.random.default_rng([len(samples), zlib.crc32(excerpt.tobytes())])
-    for start in range(0, count, _BLOCK):
+
+    def block(start: int) -> np.ndarray:
         stop = min(start + _BLOCK, count)
-        block = samples[start * framing.shift : (stop - 1) * framing.shift + framing.length].astype(np.float32)
+        own = samples[start * framing.shift : (stop - 1) * framing.shift + framing.length].astype(np.float32)
         if dither:
             # Uniform noise is the quickest to draw, and is just as white.
-            block += (rng.random(len(block), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
-        block = padded(block, (_BLOCK - 1) * framing.shift + framing.length)
-        powers[:, start:stop] = np.asarray(filtered_powers(block, framing, weights, preemphasis))[:, : stop - start]
+            own += (rng.random(len(own), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
+        return padded(own, (_BLOCK - 1) * framing.shift + framing.length)
+
+    at_once = 1 if backend.on_cpu() else _DEVICE_BLOCKS
+    for start in range(0, count, at_once * _BLOCK):
+        stop = min(start + at_once * _BLOCK, count)
+        blocks = padded(np.array([block(own) for own in range(start, stop, _BLOCK)]), at_once)
+        powers[:, start:stop] = np.asarray(_block_powers(blocks, framing, weights, preemphasis))[:, : stop - start]
     return powers
+
+
+@functools.partial(jax.jit, static_argnames="framing")
+def _block_powers(blocks: Array, framing: Framing, weights: Array, preemphasis: float) -> Array:
+    return jnp.concatenate([filtered_powers(own, framing, weights, preemphasis) for own in blocks], 1)
 
 
 @functools.partial(jax.jit, static_argnames="framing")

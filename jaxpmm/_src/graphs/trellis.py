@@ -71,7 +71,10 @@ def trellis_of(graph: Graph, weight: float) -> Trellis:
     distinct = np.zeros((count, ranks.max() + 1), np.int32)
     distinct[np.nonzero(used)[0], ranks[used]] = np.nonzero(used)[1]
     return Trellis(
-        *(x for arcs in (first, further) for x in (numbers[source[arcs]], cost[arcs])),
+        numbers[source[first]],
+        cost[first],
+        numbers[source[further]],
+        cost[further],
         np.isin(order, graph.starts),
         labels[order].clip(0).astype(np.int32),
         owners[order].astype(np.int32),

@@ -91,8 +91,8 @@ def _unaligned(rows: Array) -> tuple[Array, None]:
 @devices.patiently
 def aligned(system: System, data: Data) -> tuple[Held, np.ndarray]:
     """This process's alignments, and its part of `Data.visits`."""
-    model, rows = scored(system, data)
-    (model, loops), visits = devices.replicated((Tabled.of(model), system.loops.astype(np.float32))), []
+    linear, rows = scored(system, data)
+    (model, loops), visits = devices.replicated((Tabled.of(linear), system.loops.astype(np.float32))), []
 
     def of_shard(own: Array, batches: list[Transcripts]) -> Array:
         codes = devices.on_each(_unaligned, (), (own,))[0]

@@ -67,7 +67,7 @@ def weigh_kernel(
     weights, objective = sheaf.weigh(criterion, own, scores)
     definition = criterion.definition
     units = own.references > 0 if definition.per_utterance else own.accuracies[definition.unit][own.references]
-    signed = own.pairs._replace(weights=jnp.where(jnp.abs(weights) > negligible, weights, 0))
+    signed = own.pairs._replace(weights=weights * (jnp.abs(weights) > negligible))
     return signed, jnp.stack([objective, units.sum(dtype=float)])
 
 

@@ -190,7 +190,7 @@ def _one_by_one(system: System, data: Data, lattices: Lattices) -> tuple[ChunkSt
 @backend.kernel(_one_by_one)
 def signed_pairs(system: System, data: Data, lattices: Lattices) -> tuple[ChunkStore, np.ndarray]:
     """This process's part of `Weighed.signed` and `Weighed.totals`."""
-    if lattices.options.soft or system.part(Splines):
+    if system.part(Splines) or lattices.options.soft:
         return _one_by_one(system, data, lattices)
     return device_lattices.weighed(system, data, lattices, fold_offsets(system, data, lattices))
 

@@ -97,8 +97,8 @@ def _sums_on_host(data: Data, model: LinearModel, rows: ChunkStore, what: Partia
     return found, log_likelihood
 
 
-def sums_kernel(*arguments: Any, shape: tuple[int, int]) -> tuple[None, Any]:
-    return None, device_pairs.sums(*arguments, shape=shape)
+def sums_kernel(*arguments: Any, **static: Any) -> tuple[None, Any]:
+    return None, device_pairs.sums(*arguments, **static)
 
 
 @backend.kernel(_sums_on_host)

@@ -18,7 +18,7 @@ from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.stores import ChunkStore
 
 _BYTES_A_FRAME = 8192  # The most that a kernel on a whole shard needs.
-LEAST_FRAMES = 8192
+_LEAST_FRAMES = 8192  # So a capacity is a whole number of tiles.
 
 
 class Utterances(NamedTuple):
@@ -100,8 +100,8 @@ def shards_of(data: Data) -> list[Shard]:
         groups = itertools.groupby(zip(offsets[:-1] * count // offsets[-1], data.chunks), lambda pair: pair[0])
         found = [Shard.of([chunk for _, chunk in group]) for _, group in groups]
         frames, items = (max(int(np.diff(getattr(own, name)).max()) for own in found) for name in ("edges", "bounds"))
-        sizes = {"capacity": rounded(max(frames, LEAST_FRAMES)), "most_items": rounded(items + 1)}
-        return [dataclasses.replace(own, **sizes) for own in found]
+        frames, items = rounded(max(frames, _LEAST_FRAMES)), rounded(items + 1)
+        return [dataclasses.replace(own, capacity=frames, most_items=items) for own in found]
 
     return data.scratch.latest("shards", (data.chunks, str(devices.memory()).encode()), make)
 

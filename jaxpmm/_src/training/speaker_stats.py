@@ -88,7 +88,7 @@ def cmllr_kernel(
 def speaker_stats(system: System, data: Data, sample: Sample, approximate: bool) -> Iterator[list[CmllrStats]]:
     """For each chunk, those of its spans, under the speakers' present transforms."""
     model = Tabled.of(prepare(system.mixtures).stand_in("covariance" if approximate else "exact").model)
-    shared, d = devices.replicated((model, sample._replace(weights=np.float32(sample.weights)))), system.dimension
+    shared, d = devices.replicated((model, sample)), system.dimension
     frames = rows.held_rows(data, rows.rows_of(system.before_speaker(), data))
     blocks = power_of_two(min(devices.fitting(16 * _BLOCK * d * d), 4 if backend.on_cpu() else 256), 1)
 
