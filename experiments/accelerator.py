@@ -114,13 +114,13 @@ def _share(device: np.ndarray, host: np.ndarray, start: np.ndarray) -> float | N
 def compare(stage: Stage, system: System, data: Data) -> dict[str, Any]:
     """Runs a stage on each side. They agree if their curves do, and the scores of the models that they make.
 
-    The device then runs it `again`, with nothing to compile, while its transfers are counted.
+    The device then runs it `again`, with nothing to compile, which shows what its unordered sums change.
     """
     found, scores = dict[str, Any](), dict[str, np.ndarray]()
     for side in (*SIDES, "again"):
         with tempfile.TemporaryDirectory() as folder:
             own = data.replace(scratch=Scratch(pathlib.Path(folder)))  # None may reuse another's work.
-            with on(side), measuring(stage.curve, side == "again" and not backend.on_cpu()) as figures:
+            with on(side), measuring(stage.curve) as figures:
                 trained, report = stage.train(system, own)
                 trained = jax.device_get(trained)
             found[side] = figures | {"curve": report.curves[stage.curve]}
@@ -212,11 +212,10 @@ def summary(figures: dict[str, Any]) -> str:
     for name, own in figures["stages"].items():
         rows.append({"work": name, "side": "host", **times(own["host"])})
         rows.append({"work": name, "side": "device", **times(own["device"]), **own["differences"], **verdict(own)})
-        moved = own["again"].get("iteration_bytes")
-        rows.append({"work": name, "side": "again", "MB moved": moved and moved / 1e6})
+        rows.append({"work": name, "side": "again", **times(own["again"])})
     for side, own in figures["an4"].items():
         rows.append({"work": "an4", "side": side, **times(own), **verdict(own), "WER": own["wer"]["test"]})
-    formats = {"seconds": ".1f", "compiling": ".1f", "iteration": ".3f", "MB moved": ".1f", "WER": ".2f"}
+    formats = {"seconds": ".1f", "compiling": ".1f", "iteration": ".3f", "WER": ".2f"}
     formats |= dict.fromkeys(("curve", "scores", "between_runs"), ".1e")
     return f"device: {figures['device']}\n{text_table(rows, formats)}"
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from experiments import traffic
 from jaxpmm._src import backend, devices, totals
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.cascade.cascade_ascent import ROUND, Climber
@@ -18,7 +19,7 @@ from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
 from jaxpmm._src.runtime import notebook
 from jaxpmm._src.steps import cascade, discriminative
-from jaxpmm._src.training import alignment, lattice_pass, ml
+from jaxpmm._src.training import alignment, ml
 from jaxpmm._src.training.shards import Held, shards_of, utterances_of
 from jaxpmm._src.training.stores import Scratch
 
@@ -42,25 +43,13 @@ def counts(system, data):
         return ml.iterate(system, alignment.realigned(system, data))[1].counts
 
 
-def test_a_later_iteration_of_ml_or_mpe_neither_reads_nor_moves_the_corpus(trained, monkeypatch):
+@pytest.mark.parametrize("name", ["ml", "mpe"])
+def test_a_later_iteration_moves_nothing_for_each_frame(trained, tmp_path, name):
     (system, data), options = trained, discriminative.EbwOptions(prior="mmi", folds=2)
-    floor, run = ml.model_floor(system, data, 0.1), devices._jitted
-
-    def guarded(*given):
-        with jax.transfer_guard("disallow"):
-            return run(*given)
-
-    with backend.using("jax"):
-        lattices = lattice_pass.lattices_for(system, data, options)
-        for _ in range(2):
-            new = ml.iterate(system, alignment.realigned(system, data))[0]
-            new = discriminative.ebw_iteration(system, data, lattices, options, system.mixtures, floor)[0]
-            system, old = new, system
-            monkeypatch.setattr(devices, "_jitted", guarded)
-            monkeypatch.setattr(devices, "divided", lambda tree: tree)  # So the guard meets what it would send up.
-            monkeypatch.setattr(Held, "_on_host", None)
-            monkeypatch.setattr(np, "fromfile", None)
-    assert not np.allclose(system.mixtures.gaussians.means, old.mixtures.gaussians.means)
+    half = data.replace(chunks=data.chunks[:1], items=data.chunks[0].items, scratch=Scratch(tmp_path / "half"))
+    with backend.using("jax"), traffic.stubbed():
+        found = [traffic.bytes_moved(traffic.iteration(name, system, own, options)) for own in (half, data)]
+    assert found[0] == found[1] and min(found[0]) > system.mixtures.gaussians.means.nbytes
 
 
 def test_a_device_that_runs_out_of_memory_halves_its_batches_and_keeps_its_shards_on_disk(trained, monkeypatch):
