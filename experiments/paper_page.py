@@ -34,7 +34,9 @@ class Size(NamedTuple):
     machine: str
 
     def figures(self, system: str) -> dict[str, Any] | None:
-        return self.systems.get(system, {}).get("sets", {}).get(self.subset)
+        """A figure from another system's lattices cannot be compared with those of a search."""
+        found = self.systems.get(system, {}).get("sets", {}).get(self.subset)
+        return None if not found or found.get("rescored") else found
 
 
 def _change(own: Mapping[str, Any], other: Mapping[str, Any]) -> str:
@@ -50,7 +52,7 @@ def _line(size: Size, row: paper_rows.Row, own: Mapping[str, Any]) -> str:
         f"`{row.system}`",
         f"{size.systems[row.system]['parameters'] / 1e6:.2f} M",
         f"{seconds / 60:.0f}",
-        "rescored" if own.get("rescored") else f"{own['decode_seconds'] / 60:.1f}",
+        f"{own['decode_seconds'] / 60:.1f}",
         f"{own['wer']:.2f}",
         f"`{row.against}`" if other else "",
         _change(own, other) if other else "",

@@ -103,6 +103,8 @@ def test_the_page_follows_the_results_and_names_each_sizes_commit(tmp_path):
         return {"parameters": 2e6, "train_seconds": 120, "sets": {"test": test} if errors else {}}
 
     systems = {"mono": system(), "tri": system(), "hlda": system(10, 20, 30), "hlda_mpe": system(9, 18, 27)}
+    systems["spam"] = system(1, 2, 3)
+    systems["spam"]["sets"]["test"]["rescored"] = True
     for size, commit in (("14h", table._commit()), ("4h", "other")):
         (folder := tmp_path / "work" / size).mkdir(parents=True)
         (folder / "results.json").write_text(json.dumps({"systems": systems | {"stc": system(12, 20, 27)}}))
@@ -116,5 +118,6 @@ def test_the_page_follows_the_results_and_names_each_sizes_commit(tmp_path):
     table.write_page(tmp_path)
     page = (tmp_path / "papers.md").read_text(encoding="utf-8").replace("−", "-")
     assert "| `hlda_mpe` | 2.00 M | 8 | 1.5 | 18.00 | `hlda` | -10.0% (-10.0 to -10.0) | -11.0% | 8.9 |" in page
+    assert "| `spam` |" not in page
     assert page.count("no gain shown") == 2 and "Kaldi's SAT has 25.00, in 3 minutes" in page
     assert "## 4 hours, on `test`\n\nFrom commit `other`" in page and (tmp_path / "figures" / "parameters.svg").exists()
