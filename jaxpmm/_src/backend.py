@@ -1,7 +1,7 @@
-"""The one place that chooses between a kernel's form in JAX and its form in Numba, which is faster on a CPU.
+"""The one place that chooses between a kernel's form for a device and its form for the host, which is faster on a CPU.
 
-A kernel holds no method's equation. It scores frames against natural parameters, adds weighted rows, or passes
-over a graph.
+A kernel holds no method's equation. It scores frames against natural parameters, adds weighted rows, passes over a
+graph, or brings the corpus to an equation.
 """
 
 import contextlib
