@@ -14,6 +14,7 @@ from jaxpmm._src import backend, devices, totals
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.cascade.cascade_ascent import ROUND, Climber
 from jaxpmm._src.cascade.scoring import CascadeScorer
+from jaxpmm._src.decoding import dense
 from jaxpmm._src.gaussians import device_pairs, observe
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.linear import LinearModel
@@ -128,3 +129,11 @@ def test_two_processes_average_their_cascades_after_each_round(trained, monkeypa
         first, second = (each[number][1] for each in rounds)
         assert not np.allclose(first.entry, second.entry)
         chex.assert_trees_all_close(*following, jax.tree.map(lambda a, b: (a + b) / 2, first, second))
+
+
+def test_decode_chooses_its_back_end(lab, call, monkeypatch):
+    words, scored, real = ("decode", lab.speaker, f"--model={lab.model('hlda')}"), [], dense.dense_kernel
+    monkeypatch.setattr(dense, "dense_kernel", lambda *given: scored.append(1) or real(*given))
+    on_host = call(*words)
+    assert not scored and call(*words, "--backend=jax") == on_host and scored
+    assert "--backend" in call(*words, "--backend=gpu", status=1)
