@@ -26,7 +26,8 @@ def test_every_stage_agrees_on_three_devices_and_is_measured(tmp_path):
     status = subprocess.run(words, cwd=here, env=variables, check=False).returncode
     figures = json.loads((tmp_path / accelerator.FILE).read_text())
     assert (status, figures["passed"], tuple(figures["stages"])) == (0, True, accelerator.STAGES)
-    assert figures["devices"] == 3 and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
+    assert figures["devices"] == 3
+    assert figures["device"] and [path.name for path in tmp_path.glob("[!.]*")] == [accelerator.FILE]
     for name, stage in figures["stages"].items():
         # The kernels' two forms round differently, so these are not one code run twice.
         assert stage["differences"]["scores"] > 0, name

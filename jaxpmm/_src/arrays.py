@@ -10,7 +10,7 @@ import numpy as np
 from jaxpmm._src import backend, threads
 from jaxpmm._src.errors import InputError
 
-# A JAX array, a tracer or a NumPy array. Totals stay in NumPy, which has float64 on every back end.
+# A JAX array, a tracer or a NumPy array. The host keeps totals in NumPy, for its float64.
 Array = Any
 
 _DEVICE_TILE = 2048  # A call to an accelerator costs as much as this many rows, whatever they are.

@@ -38,7 +38,7 @@ def prepare() -> None:
     defaults = {
         # Our own threads fill the cores, with matrices too small for a threaded BLAS.
         "OPENBLAS_NUM_THREADS": "1",
-        # JAX would take three quarters of a GPU at once. It now takes what the work needs.
+        # By default JAX takes three quarters of a GPU at once, whatever the work needs.
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
         "JAX_COMPILATION_CACHE_DIR": str(cache_folder() / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmm._src import backend
-from jaxpmm._src.arrays import Array, einsum, padded
+from jaxpmm._src.arrays import Array, einsum
 from jaxpmm._src.errors import InputError
 
 # Frames transformed at a time: few enough to stay in the cache.
@@ -88,19 +88,16 @@ def mel_powers(
     # A few thousand samples tell utterances apart as well as all of them.
     excerpt = samples[:: 1 + len(samples) // 4096].astype(np.float32)
     rng = np.random.default_rng([len(samples), zlib.crc32(excerpt.tobytes())])
-
-    def block(start: int) -> np.ndarray:
-        stop = min(start + _BLOCK, count)
-        own = samples[start * framing.shift : (stop - 1) * framing.shift + framing.length].astype(np.float32)
-        if dither:
-            # Uniform noise is the quickest to draw, and is just as white.
-            own += (rng.random(len(own), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
-        return padded(own, (_BLOCK - 1) * framing.shift + framing.length)
-
     at_once = 1 if backend.on_cpu() else _DEVICE_BLOCKS
     for start in range(0, count, at_once * _BLOCK):
         stop = min(start + at_once * _BLOCK, count)
-        blocks = padded(np.array([block(own) for own in range(start, stop, _BLOCK)]), at_once)
+        blocks = np.zeros((at_once, (_BLOCK - 1) * framing.shift + framing.length), np.float32)
+        for block, first in zip(blocks, range(start, stop, _BLOCK)):
+            own = samples[first * framing.shift : (min(first + _BLOCK, stop) - 1) * framing.shift + framing.length]
+            block[: len(own)] = own
+            if dither:
+                # Uniform noise is the quickest to draw, and is just as white.
+                block[: len(own)] += (rng.random(len(own), np.float32) - np.float32(0.5)) * np.float32(dither * 12**0.5)
         powers[:, start:stop] = np.asarray(_block_powers(blocks, framing, weights, preemphasis))[:, : stop - start]
     return powers
 

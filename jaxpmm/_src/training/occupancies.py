@@ -57,15 +57,14 @@ def _from_codes(codes: Array) -> tuple[Pairs, None]:
 
 
 def _divided(stack: devices.Stacker, shard: Shard, found: Sequence[Pairs]) -> Pairs:
-    joined = Pairs.joined(found, ragged.offsets_of([chunk.lengths.sum() for chunk in shard.chunks]))
+    joined = Pairs.joined(found, shard.chunk_edges)
     return stack([joined.between(*own) for own in itertools.pairwise(shard.edges)])
 
 
 def pairs_of(shard: Shard, divided: Pairs) -> Iterator[Pairs]:
     """Each chunk's part of the devices' pairs."""
     joined = Pairs.joined([Pairs(*own).where(own[2] != 0) for own in zip(*divided)], shard.edges)
-    offsets = ragged.offsets_of([chunk.lengths.sum() for chunk in shard.chunks])
-    return (joined.between(*own) for own in itertools.pairwise(offsets))
+    return (joined.between(*own) for own in itertools.pairwise(shard.chunk_edges))
 
 
 def _selected(found: Pairs, utterances: Utterances, keep: Array, side: int) -> tuple[Pairs, None]:

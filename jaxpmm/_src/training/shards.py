@@ -68,6 +68,11 @@ class Shard:
         """Each device's first frame, and then the number of frames."""
         return self.offsets[self.bounds]
 
+    @property
+    def chunk_edges(self) -> np.ndarray:
+        """The same for each chunk."""
+        return self.offsets[ragged.offsets_of([len(chunk.items) for chunk in self.chunks])]
+
     def by_frame(self, values: np.ndarray, fill: int = 0) -> np.ndarray:
         """Divides values [frames, ...] among the devices."""
         return np.stack([padded(own, self.capacity, fill) for own in np.split(values, self.edges[1:-1])])
@@ -79,7 +84,7 @@ class Shard:
     def by_chunk(self, divided: np.ndarray) -> list[np.ndarray]:
         """Each chunk's part of values that `by_frame` has divided."""
         values = np.concatenate([own[:size] for own, size in zip(divided, np.diff(self.edges))])
-        return np.split(values, np.cumsum([chunk.lengths.sum() for chunk in self.chunks[:-1]], dtype=int))
+        return np.split(values, self.chunk_edges[1:-1])
 
     def utterances(self) -> Utterances:
         lengths, counts = np.diff(self.offsets), np.diff(self.bounds)

@@ -1,4 +1,4 @@
-"""fMPE's and pMPE's passes over the training speech: the rows that a trajectory makes, and its gradient."""
+"""The pass over the training speech that gives fMPE's and pMPE's gradient."""
 
 import functools
 import operator
