@@ -13,9 +13,10 @@ Overrides = dict[str, str]
 
 
 def run(options: flags.FlagValues, _: list[str], overrides: Overrides) -> None:
-    from jaxpmm._src.cli import training
-
-    training.run(options, overrides)
+    with launch.rehearsing():
+        with launch.importing():
+            from jaxpmm._src.cli import training
+        training.run(options, overrides)
 
 
 def sweep(options: flags.FlagValues, _: list[str], overrides: Overrides) -> int:
@@ -35,7 +36,7 @@ def _reading_ahead(model: str | None, graphs: bool) -> contextlib.AbstractContex
 
 
 def decode(options: flags.FlagValues, inputs: list[str], _: Overrides) -> int:
-    with _reading_ahead(options.model, graphs=not options.lexicon):
+    with launch.rehearsing(), _reading_ahead(options.model, graphs=not options.lexicon):
         with launch.importing():
             from jaxpmm._src.cli import transcribing
         with transcribing.chosen_backend(options):

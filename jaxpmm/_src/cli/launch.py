@@ -9,10 +9,13 @@ import io
 import logging
 import os
 import pathlib
+import subprocess
 import sys
 from collections.abc import Iterator
 
 from absl import logging as absl_logging
+
+from jaxpmm._src import sources, threads
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -64,6 +67,24 @@ def prepare() -> None:
     absl_logging.set_verbosity(absl_logging.INFO)
     logger.setLevel(logging.INFO)
     logging.getLogger().setLevel(logging.WARNING)
+
+
+@contextlib.contextmanager
+def rehearsing() -> Iterator[None]:
+    """The first time that this code is used, a second process helps to compile it, for as long as the block lasts."""
+    module, folder = "recogniser.rehearsal", os.environ.get("NUMBA_CACHE_DIR", "")
+    mark = pathlib.Path(folder, f"rehearsed-{sources.digest(module)}")
+    if not folder or threads.count() == 1 or os.path.exists(mark):
+        yield
+        return
+    words, quiet = [sys.executable, "-P", "-m", f"jaxpmm._src.{module}"], subprocess.DEVNULL
+    with subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
+        try:
+            yield
+        finally:
+            helper.kill()  # Numba's files appear whole or not at all.
+    with contextlib.suppress(OSError):
+        mark.touch()
 
 
 @contextlib.contextmanager
