@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxpmm._src import backend
+from jaxpmm._src import backend, threads
 from jaxpmm._src.adaptation import rows
 from jaxpmm._src.adaptation.rows import TransformStats
 from jaxpmm._src.arrays import Array
@@ -115,11 +116,16 @@ def estimate(
         return current[index] if current is not None and fits else identity, stats[index], free
 
     size = _BATCH if backend.on_cpu() else _DEVICE_BATCH
-    while pending := [index for index, forms in enumerate(untried) if forms][:size]:
-        problems = [problem(index) for index in np.resize(pending, size)]
+
+    def solve(some: list[int]) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        problems = [problem(index) for index in np.resize(some, size)]
         batch = jax.tree.map(lambda *parts: np.stack(parts, dtype=bool if parts[0].dtype == bool else "f"), *problems)
         solved = solve_rows(*batch, prior.scaled(options.tau), matrices, options.sweeps * dimension, jacobian)
-        for index, transform, gain in zip(pending, *jax.device_get(solved)):
+        return list(zip(some, *jax.device_get(solved)))
+
+    while pending := [index for index, forms in enumerate(untried) if forms]:
+        batches = threads.imap(solve, (pending[at : at + size] for at in range(0, len(pending), size)))
+        for index, transform, gain in itertools.chain(*batches):
             form = untried[index].pop(0)
             # The tolerance is for rounding, where the identity is already the optimum.
             if np.isfinite(transform).all() and -1e-3 < gain < np.inf:

@@ -13,6 +13,7 @@ from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians import pairs as pair_kernels
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.gaussians.model import Mixtures
+from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.pytrees import STATIC
 
 
@@ -24,7 +25,8 @@ class CmllrStats(TransformStats):
 
 def _statistics(prepared: Prepared, speech: gather.Speech, transform: np.ndarray) -> TransformStats:
     model, seen = prepared.model, cmllr.transformed(transform, speech.frames)
-    model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
+    if not form_of(model.expand, prepared.dimension):
+        model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
     parameters = pair_kernels.average(model, seen, speech.pairs, model.parameters)
     parts = gather.sum_by_class(gather.cmllr_kernel, speech.classes, speech.frames, speech.occupancy, parameters)
     return gather.pool(prepared, list(parts.items()))

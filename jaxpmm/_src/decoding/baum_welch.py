@@ -55,7 +55,7 @@ def _passes(
                     size += 1
                     emitter = np.int64(graph.label[target] // KINDS)
                     if frame - begins[emitter] >= LANES:
-                        begins[emitter] = fill_window(scorer, emitter, frame, windows, scratch)
+                        begins[emitter] = fill_window(scorer, emitter, frame, windows, scratch, emitter)
                     cells[j].node, cells[j].frame = target, frame
                     cells[j].score = windows[emitter, frame - begins[emitter]]
                     cells[j].forward = cells[j].entering = cells[j].backward = -np.inf

@@ -131,7 +131,8 @@ def _between_frames(
 ) -> tuple[int, int]:
     """Leaves the tokens, then the null nodes in order of depth. Returns the numbers of arrivals and null tokens."""
     nulls, slots, pending = work.nulls, work.slots, work.pending
-    num_records, num_links, num_nulls, depth, deepest = sizes[0], sizes[1], 0, 0, 0
+    num_records, num_links = sizes[0], sizes[1]
+    num_nulls = depth = deepest = np.int64(0)  # For a bare 0, Numba would compile `_leave` a second time.
     num_arrivals, num_pending = _leave(graph, work.tokens, active, -np.int64(time == 0), reach, work, np.int64(0))
     while True:
         for i in range(min(num_pending, len(nulls) - num_nulls, sizes[1] + len(pending) - num_links)):

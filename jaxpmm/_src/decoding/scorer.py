@@ -17,7 +17,8 @@ from jax.tree_util import Partial
 from jaxpmm._src import vectors
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.gaussians.blocks import Pairs, by_state
-from jaxpmm._src.gaussians.linear import LinearModel, after_one
+from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.vectors import LANES
 
 TILE = 496  # Frames; a multiple of LANES but not a power of two, whose rows would collide in the cache.
@@ -95,9 +96,10 @@ class HostModel:
     def __call__(self, frames: np.ndarray) -> Scorer:
         tiles = tiles_of(frames)
         features = np.empty((len(tiles), len(self._all_groups), self._parameters.shape[1], TILE), np.float32)
+        form = form_of(self._expand, frames.shape[1]) if len(self._all_groups) == 1 else None
         for out, tile in zip(features, tiles):
-            if self._expand.func is after_one:
-                out[:, 0], out[:, 1:] = 1, tile.T
+            if form:
+                form.fill(out[0].T, tile)
             else:
                 out[:] = _expand_tile(self._expand, self._all_groups, tile)
         return Scorer(features, self._parameters, self._first, self._groups, len(frames))
@@ -166,11 +168,11 @@ def _mix(scorer: Scorer, state: int, following: int, origin: int, windows: np.nd
 
 @numba.njit(cache=True, nogil=True, _nrt=False)
 def fill_window(
-    scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray, following: int = 0
+    scorer: Scorer, state: int, frame: int, windows: np.ndarray, scratch: np.ndarray, following: int
 ) -> int:
     """Scores `state` on LANES frames that include `frame`, and returns the first of them.
 
-    It is quicker when told the `following` state to be scored.
+    The parameters of the `following` state are fetched meanwhile.
     """
     features, tile = scorer.features, frame // TILE
     column = min(frame - tile * TILE, TILE - LANES)
@@ -191,7 +193,7 @@ def _score_pairs(scorer: Scorer, frames: np.ndarray, states: np.ndarray) -> np.n
     for i in range(len(frames)):
         frame, state = np.int64(frames[i]), np.int64(states[i])
         if not 0 <= frame - begins[state] < LANES:
-            begins[state] = fill_window(scorer, state, frame, windows, scratch)
+            begins[state] = fill_window(scorer, state, frame, windows, scratch, state)
         scores[i] = windows[state, frame - begins[state]]
     return scores
 
@@ -208,7 +210,7 @@ def _score_all(scorer: Scorer, start: int, scores: np.ndarray) -> None:
     for first in range(0, states, _STATES_AT_ONCE):
         for offset in range(0, width, LANES):
             for state in range(first, min(first + _STATES_AT_ONCE, states)):
-                fill_window(scorer, state, start + offset, windows, scratch)
+                fill_window(scorer, state, start + offset, windows, scratch, state)
                 vectors.store(scores, state * width + offset, vectors.load(windows, state * LANES))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpmm._src import vectors
 from jaxpmm._src.gaussians.blocks import Pairs, by_state
 from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.observe import Form
 from jaxpmm._src.vectors import LANES
 
 _compiled = numba.njit(cache=True, nogil=True, _nrt=False)
@@ -68,15 +69,14 @@ class PairModel:
 
     def __init__(self, model: LinearModel):
         order, self._first = by_state(model.states, model.live, model.num_states)
-        self._size = model.parameters.shape[1]
-        self._parameters = vectors.aligned_zeros((len(order), self._size + -self._size % LANES))
-        self._parameters[:, : self._size] = np.asarray(model.parameters)[order]
+        size = model.parameters.shape[1]
+        self._parameters = vectors.aligned_zeros((len(order), size + -size % LANES))
+        self._parameters[:, :size] = np.asarray(model.parameters)[order]
         self._widest = int(np.diff(self._first).max())
 
-    def __call__(self, expanded: np.ndarray, pairs: Pairs) -> np.ndarray:
-        """The log-likelihood of each pair, from `linear.expanded` frames. It is quickest with states in order."""
-        features = vectors.aligned_zeros((len(expanded), self._parameters.shape[1]))
-        features[:, 0], features[:, 1 : self._size] = 1, expanded
+    def __call__(self, form: Form, rows: np.ndarray, pairs: Pairs) -> np.ndarray:
+        """The log-likelihood of each pair, from that form of the rows. It is quickest with states in order."""
+        form.fill(features := vectors.aligned_zeros((len(rows), self._parameters.shape[1])), rows)
         room, scores = vectors.aligned_zeros((self._widest + 2, LANES)), np.empty(len(pairs.frames) + LANES, np.float32)
         _score(self._parameters, self._first, features, pairs, room, scores)
         return scores[:-LANES]

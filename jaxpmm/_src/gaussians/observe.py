@@ -52,11 +52,17 @@ class Form(NamedTuple):
     squares: int = 0
     packed: bool = False
 
+    def fill(self, out: np.ndarray, rows: np.ndarray) -> None:
+        """Writes the features [T, F] of rows [T, D], for a form that is not packed."""
+        own, end = out[:, 1 : 1 + self.linear], 1 + self.linear + self.squares
+        out[:, 0], own[:] = 1, rows[:, self.start : self.start + self.linear]
+        np.square(own[:, : self.squares], out=out[:, 1 + self.linear : end])
+
 
 def form_of(function: Partial, width: int) -> Form | None:
     """The form of a function of rows with `width` columns, or None if its features are not plain."""
     kind, arguments = function.func, function.args
-    if kind is _squares:
+    if kind is _squares or (kind is linear.expand and arguments[0].value.diagonal):
         return Form(0, width, width)
     if kind in (linear.after_one, _products):
         return Form(0, width, 0, kind is _products)

@@ -90,9 +90,13 @@ def sum_kernel(parameters: Array, expand: Partial, observe: Partial | None, batc
     return sums, (logsumexp(scores, 1) * batch.weights).sum()
 
 
+def _scored_form(model: LinearModel, frames: np.ndarray) -> Form:
+    return form_of(model.expand, frames.shape[1]) or Form(0, model.parameters.shape[1] - 1)
+
+
 def _by_group(model: LinearModel, frames: np.ndarray, pairs: Pairs) -> Iterator[tuple[Any, Any, np.ndarray, Pairs]]:
-    """For each group: which pairs are its own, their frames, those frames `linear.expanded`, and the pairs there."""
-    if model.expand.func is linear.after_one:
+    """For each group: which pairs are its own, their frames, rows of those for `_scored_form`, and the pairs there."""
+    if form_of(model.expand, frames.shape[1]):
         yield slice(None), slice(None), frames, pairs
         return
     by_state, live = np.zeros(model.num_states, np.int32), np.asarray(model.live)
@@ -110,8 +114,8 @@ def _scoring_on_host(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.nda
 
     def score(frames: np.ndarray, pairs: Pairs) -> np.ndarray:
         scores = np.empty(len(pairs.frames), np.float32)
-        for chosen, _, expanded, own in _by_group(model, frames, pairs):
-            scores[chosen] = laid_out(expanded, own)
+        for chosen, _, rows, own in _by_group(model, frames, pairs):
+            scores[chosen] = laid_out(_scored_form(model, frames), rows, own)
         return scores
 
     return score
@@ -134,7 +138,7 @@ def pair_scoring(model: LinearModel) -> Callable[[np.ndarray, Pairs], np.ndarray
 def _add_on_host(
     model: LinearModel, frames: np.ndarray, pairs: Pairs, observe: Partial | None, out: np.ndarray
 ) -> float:
-    scored, own_features = Form(0, model.parameters.shape[1] - 1), (observe or model.expand) is model.expand
+    scored, own_features = _scored_form(model, frames), (observe or model.expand) is model.expand
     observed = scored if own_features else form_of(observe or model.expand, frames.shape[1])
     if frames.dtype != np.float32 or observed is None or scored.linear > WIDE:
         return add_sums(model, frames, pairs, observe, out)
@@ -186,7 +190,7 @@ def _average_on_host(model: LinearModel, frames: np.ndarray, pairs: Pairs, value
         return weighted_values(model, frames, pairs, values)
     totals = np.zeros((len(frames), values.shape[1]), np.float32)
     for _, used, rows, own in _by_group(model, frames, pairs):
-        totals[used] += host_sums.average(model, Form(0, rows.shape[1]), rows, own, values)
+        totals[used] += host_sums.average(model, _scored_form(model, frames), rows, own, values)
     return totals
 
 

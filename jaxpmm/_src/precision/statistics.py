@@ -102,14 +102,7 @@ def auxiliary(gaussians: Gaussians, stats: Stats) -> Array:
 
 
 @jax.jit
-def variance_floor(stats: Stats, gaussians: Gaussians | None = None, fraction: float = 0.1) -> Array:
-    """The floor F, [d, d]: a fraction of the occupancy-weighted mean covariance within the rows of `stats`.
-
-    Args:
-      stats: Full or diagonal statistics, of states or components.
-      gaussians: Needed for projected statistics. These hold no covariance, so the model's stand in.
-      fraction: F is positive definite for any positive fraction, even if a dimension is constant.
-    """
+def _within_and_squares(stats: Stats, gaussians: Gaussians | None) -> tuple[Array, Array]:
     total = jnp.maximum(stats.count.sum(), NO_COUNT)
     explained = einsum("mj,mk->jk", stats.first, per_frame(stats).first) / total
     if stats.is_full:
@@ -120,7 +113,24 @@ def variance_floor(stats: Stats, gaussians: Gaussians | None = None, fraction: f
         within = jnp.diag(stats.second.sum(0) / total - jnp.diagonal(explained))
     else:
         raise InputError("a variance floor from projected statistics needs their Gaussians")
-    return fraction * linalg.regularise(within, jnp.diagonal(within + explained))
+    return within, jnp.diagonal(within + explained)
+
+
+@jax.jit
+def _floor(within: Array, squares: Array, fraction: float) -> Array:
+    """It is slow to compile, so it does not see the number of components."""
+    return fraction * linalg.regularise(within, squares)
+
+
+def variance_floor(stats: Stats, gaussians: Gaussians | None = None, fraction: float = 0.1) -> Array:
+    """The floor F, [d, d]: a fraction of the occupancy-weighted mean covariance within the rows of `stats`.
+
+    Args:
+      stats: Full or diagonal statistics, of states or components.
+      gaussians: Needed for projected statistics. These hold no covariance, so the model's stand in.
+      fraction: F is positive definite for any positive fraction, even if a dimension is constant.
+    """
+    return _floor(*_within_and_squares(stats, gaussians), fraction)
 
 
 @functools.partial(jax.jit, static_argnames="num_states")

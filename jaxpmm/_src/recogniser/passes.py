@@ -184,16 +184,22 @@ def estimate_transforms(
         return speakers
     first, options = system.adaptive.first, system.adaptive.passes
     canonical = system.canonical().replace(options=first.search.options)
-    speech = speech.of_at_least(system.front, options.min_frames)
+    speech, adaptive = speech.of_at_least(system.front, options.min_frames), system.adaptive
+    # The threads take a speaker each, unless there are too few: then they share one.
+    each = threads.imap if len(speech.by_speaker) >= threads.count() else map
+
+    def estimate(heard: Speech, hypotheses: Sequence[Hypothesis], name: str) -> tuple[str, Speaker]:
+        frames, pairs = _supervised(canonical, heard, name, hypotheses, options, Speaker())
+        if pairs.weights.sum() < options.min_frames:
+            return name, speakers[name]
+        return name, Speaker(_transform(adaptive, frames, pairs, speakers[name].transform))
+
     for done in range(1 if supervision else options.passes):
         last = supervision or done == options.passes - 1
         heard = speech.sampled(system.front, options.most_frames if last else -(-options.most_frames // 3))
         decoder = canonical if done else first
         hypotheses = supervision or run(decoder, heard, speakers, finder, _quick(decoder, options), fall_back=False)
-        for name in speech.by_speaker:
-            frames, pairs = _supervised(canonical, heard, name, hypotheses, options, Speaker())
-            if pairs.weights.sum() >= options.min_frames:
-                speakers[name] = Speaker(_transform(system.adaptive, frames, pairs, speakers[name].transform))
+        speakers |= dict(each(functools.partial(estimate, heard, hypotheses), speech.by_speaker))
     if few := [name for name, speaker in speakers.items() if speaker.transform is None]:
         logging.info(
             "too little speech to adapt to %d speaker(s), such as %s: using the unadapted system", len(few), few[0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpmm._src import threads
 from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.recogniser import vtln
 
@@ -56,9 +57,12 @@ def train_priors(speakers: Sequence[np.ndarray], warper: vtln.Warper | None) -> 
         frames = warped[vtln.WARPS.index(warp) if warper else len(warped) // 2]
         return np.concatenate([[warp], frames.mean(0), np.log(np.maximum(frames.std(0), 1e-4))])
 
+    def in_pieces(warped: np.ndarray) -> np.ndarray:
+        return np.array([measured(x) for x in np.array_split(warped, warped.shape[1] // _PIECE, 1)])
+
     speakers = [warped for warped in speakers if warped.shape[1] >= 3 * _PIECE]
     if len(speakers) < _LEAST_SPEAKERS:
         return None
-    pieces = [np.array([measured(x) for x in np.array_split(own, own.shape[1] // _PIECE, 1)]) for own in speakers]
-    every, d = Prior.fit(np.array([measured(own) for own in speakers]), pieces), speakers[0].shape[2]
+    wholes, pieces = (list(threads.imap(function, speakers)) for function in (measured, in_pieces))
+    every, d = Prior.fit(np.array(wholes), pieces), speakers[0].shape[2]
     return Priors(*map(Prior, *(np.split(x, [1, 1 + d]) for x in every)))

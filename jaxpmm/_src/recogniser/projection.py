@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpmm._src import ragged
 from jaxpmm._src.arrays import Array, einsum
-from jaxpmm._src.features.context import splice
 from jaxpmm._src.pytrees import STATIC, PyTree
 
 _TILE = 1024
@@ -16,7 +15,10 @@ _TILE = 1024
 
 @functools.partial(jax.jit, static_argnames="context")
 def _project(matrix: Array, bias: Array, statics: Array, context: int) -> Array:
-    return einsum("tj,kj->tk", splice(statics, context), matrix) + bias
+    """Of all but the first and last `context` frames. A window lies together in memory, and is one slice."""
+    starts, size = np.arange(len(statics) - 2 * context) * statics.shape[1], matrix.shape[1]
+    spliced = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(statics.ravel(), start, size))(starts)
+    return einsum("tj,kj->tk", spliced, matrix) + bias
 
 
 class Projection(PyTree):
@@ -47,7 +49,7 @@ class Projection(PyTree):
         for start in range(0, len(times) - 2 * reach, _TILE):
             tile = statics.take(times.take(np.arange(start, start + _TILE + 2 * reach), mode="clip"), 0)
             kept = real[start + reach : start + reach + _TILE]
-            parts.append(np.asarray(_project(matrix, bias, tile, reach))[reach : reach + len(kept)][kept])
+            parts.append(np.asarray(_project(matrix, bias, tile, reach))[: len(kept)][kept])
         return np.concatenate(parts)
 
     def then(self, transform: np.ndarray) -> "Projection":

@@ -1,9 +1,12 @@
 """Decoding a development or test set, kept in the cache."""
 
+import contextlib
 import pathlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from jaxpmm._src import threads
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.recogniser import finders, outputs, passes
 from jaxpmm._src.recogniser.combination import Combination, Model, branches_of
@@ -18,10 +21,13 @@ from jaxpmm._src.training.chunks import Chunk, Item, chunked
 from jaxpmm._src.training.stores import ChunkStore
 
 
+def _passes(model: Model) -> list[System]:
+    return [s for branch in branches_of(model) for s in (branch, branch.adaptive and branch.adaptive.first) if s]
+
+
 def _families(model: Model) -> list[type]:
     """The families of all a model's passes. They are found by name, and so no import leads to them."""
-    systems = [s for branch in branches_of(model) for s in (branch, branch.adaptive and branch.adaptive.first) if s]
-    return [type(system.mixtures.gaussians.family) for system in systems]
+    return [type(system.mixtures.gaussians.family) for system in _passes(model)]
 
 
 def chunks_of(context: Context, system: System, name: str, every: int = 1) -> list[Chunk]:
@@ -40,12 +46,20 @@ def speech_of(context: Context, name: str, chunk: Chunk) -> Speech:
 
 def build_graphs(context: Context, model: Model) -> list[str]:
     """Builds the graph of every pass, in one process, and returns their files' names."""
-    systems = [s for branch in branches_of(model) for s in (branch, branch.adaptive and branch.adaptive.first) if s]
-    names = [context.graphs.name(system) for system in systems]
-    for system, name in zip(systems, names):
+    names = [context.graphs.name(system) for system in _passes(model)]
+    for system, name in zip(_passes(model), names):
         with context.cache.lock(name):
             cluster.on_writer(lambda system=system: context.graphs(system) and None)  # type: ignore[misc]
     return names
+
+
+@contextlib.contextmanager
+def building_graphs(context: Context, model: Model) -> Iterator[None]:
+    """Builds those graphs in another thread during the block. Any error comes again when a graph is wanted."""
+    with ThreadPoolExecutor(1) as helper:
+        for system in _passes(model) if cluster.is_writer() and threads.count() > 1 else ():
+            helper.submit(context.graphs, system)
+        yield
 
 
 def _untuned(context: Context, system: System) -> System:

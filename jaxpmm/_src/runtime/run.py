@@ -1,5 +1,6 @@
 """Running a config: train each system once, score those asked for, and keep the work folder's results."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -144,7 +145,11 @@ class Experiment:
         self.context.cache.explain(f"  {step.name}", key.recipe, key.code)
         function = KINDS[step.kind].train
         assert function is not None
-        seconds = stages.train(self.context, function, step.options, parent.name, folder)
+        with contextlib.ExitStack() as meanwhile:
+            if step.kind == "family":  # It keeps its parent's graphs, and most of its start takes one core.
+                system = Stage.load(self.context.cache.folder / parent.name).system
+                meanwhile.enter_context(decodes.building_graphs(self.context, system))
+            seconds = stages.train(self.context, function, step.options, parent.name, folder)
         logging.info("%s: %s took %.1f s", name, step.name, seconds)
 
     def stages(self, name: str) -> list[Stage]:

@@ -61,8 +61,8 @@ def extract(
 
     def build(folder: pathlib.Path) -> None:
         index, mine, name = {}, cluster.share(speakers), f"{cluster.rank()}.f32"
-        # With a few utterances a speaker, the threads take a speaker each; with many, they share one.
-        each = threads.imap if len(utterances) < 4 * len(speakers) else map
+        # The threads take a speaker each, unless a few speakers say it all: then they share one.
+        each = threads.imap if len(mine) >= 4 * threads.count() or len(utterances) < 4 * len(speakers) else map
         with naming(folder / name), (folder / name).open("wb") as file:
             results = each(lambda group: front.extract(group, speeds, conditioning), mine)
             for group, copies in zip(mine, progress.bar(results, "features", len(mine))):

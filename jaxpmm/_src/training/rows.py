@@ -17,6 +17,7 @@ from jaxpmm._src.decoding.dense import state_scoring
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.gaussians import linear, pairs
 from jaxpmm._src.gaussians.linear import LinearModel
+from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.system import Adaptive, System
 from jaxpmm._src.splines.splines import Splines
@@ -109,6 +110,9 @@ def adapted(transforms: Array, frames: Array, utterances: Utterances) -> tuple[A
 
 
 def _rows_on_host(system: System, data: Data) -> ChunkStore:
+    if (adaptive := system.adaptive) is system.transforms[-1] and not system.acoustics.refinements:
+        frames = rows_of(system.before_speaker(), data)  # They outlast many changes of the speakers' transforms.
+        return stored(data, lambda chunk: adaptive.apply(frames[chunk], chunk.lengths, data.speakers(chunk)))
     return stored(data, lambda chunk: system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk)))
 
 
@@ -146,11 +150,13 @@ def rows_of(system: System, data: Data, make: Callable[[], ChunkStore] | None = 
 def scored(system: System, data: Data) -> tuple[LinearModel, ChunkStore]:
     """The system's linear model, and the rows for it. Without pMPE, each starts with its frame.
 
-    The features that the model multiplies change only with the basis. So those are kept, unless they are too many.
+    The features that the model multiplies change only with the basis. So those are kept, unless they are too many,
+    or are mere squares, which the host's kernels make sooner than they could read them.
     """
     model = data.scratch.latest("model", (system.acoustics, system.transforms), system.linear)
     rows = rows_of(system, data)
-    if model.num_groups > 1 or model.parameters.shape[1] > pairs.WIDE or system.part(VaryingWeights):
+    plain = backend.current() == "host" and form_of(model.expand, system.dimension)
+    if plain or model.num_groups > 1 or model.parameters.shape[1] > pairs.WIDE or system.part(VaryingWeights):
         return model, rows
     gaussians, expand = system.mixtures.gaussians, Partial(linear.without_one, model.expand, 0)
     sources = rows, type(gaussians.family), np.append(gaussians.basis, model.parameters.shape[1]).tobytes()

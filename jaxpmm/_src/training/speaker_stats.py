@@ -36,10 +36,10 @@ class Sample(NamedTuple):
 
 
 def _on_host(system: System, data: Data, sample: Sample, approximate: bool) -> Iterator[list[CmllrStats]]:
-    stride = sample.stride
+    stride, before = sample.stride, rows.rows_of(system.before_speaker(), data)
 
     def gather(chunk: Chunk) -> list[CmllrStats]:
-        frames, found = system.frames(chunk.statics(), chunk.lengths), data.occupancies(chunk).weighted(sample.weights)
+        frames, found = before[chunk], data.occupancies(chunk).weighted(sample.weights)
         found, stats = found.where(found.frames % stride == 0), []
         for speaker, span in chunk.spans():
             own = found.between(span.start, span.stop)
