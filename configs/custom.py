@@ -55,6 +55,12 @@ def _ml(config: ConfigDict) -> None:
     config.classes_keep = variant("classes", after="discriminative", keep=True)
     config.map = step("gender")
 
+    # `fast` spends its time where it counts: its first pass is rough, and SPAM makes up for fewer Gaussians.
+    config.rough = variant("wide", size=0.3, tree_size=0.4, iterations=8, realign_every=9, stc_iterations=(4,))
+    fewer = dict(size=0.6, tree_size=0.85, iterations=12, realign_every=7, transform_iterations=(3, 8))
+    config.quick_sat = variant("sat", speaker_frames=20_000, passes={"max_active": 300, "most_frames": 15_000}, **fewer)
+    config.quick_spam = variant("compact_spam", iterations=1)
+
 
 def _discriminative(config: ConfigDict) -> None:
     longer = dict(e=by_hours({4: 6.0, 14: 3.0}), boost=by_hours({4: 0.0, 14: 0.2}), iterations=by_hours({4: 3, 14: 4}))
@@ -107,6 +113,7 @@ def get_config() -> ConfigDict:
         hlda_matched=system("tri", "diagonal_matched"),
         wide=system("tri", "wide"),
         plp=system("tri", "plp"),
+        fast=system("tri", "rough", "quick_sat", "quick_spam", "consensus"),
         schedule=system("spam_mpe_sat", "fmpe_keep", "pmpe_keep", "mpe"),
         fmpe_combined=system("fmpe_mpe", "with_pmpe"),
         wide_spam=system("wide_sat", "wide_spam"),

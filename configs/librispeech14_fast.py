@@ -1,8 +1,8 @@
-"""The 14 hours of LibriSpeech, set on `dev` to match Kaldi's recipes quickly. docs/speed.md has the races.
+"""The 14 hours of LibriSpeech, and the system `fast`, which races Kaldi's SAT.
 
-    jaxpmm run --config=librispeech14_fast --config.corpus.root=DIR --workdir=work/fast --systems=hlda_sat
+    jaxpmm run --config=librispeech14_fast --config.corpus.root=DIR --workdir=work/fast
 
-With fewer than 52 dimensions, `hlda_sat` makes more errors on `dev` than Kaldi's SAT.
+docs/speed.md has the figures.
 """
 
 from ml_collections import ConfigDict
@@ -11,4 +11,4 @@ from jaxpmm import load_config
 
 
 def get_config() -> ConfigDict:
-    return load_config("librispeech", {"hlda.dimension": 52, "spam.extra_dimensions": 0})
+    return load_config("librispeech", {"schedule": ("fast",)})

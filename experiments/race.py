@@ -7,9 +7,8 @@ file in the work folder, with the folder of the same name, to repeat it. Kaldi's
 common, and each counts their time.
 
 `sat` and `mmi` go from audio to a scored `test`, through graphs and the tuning of weights on `dev`. `features` makes
-only those, of all three sets; ours have VTLN. `decoding` gives `dev` to the two SAT systems at several widths, and
-`spam_decoding` has `spam_sat_mpe` on our side. Our times there include the features, and Kaldi's do not; we keep the
-compilation cache that training left.
+only those, of all three sets; ours have VTLN. `decoding` gives `dev` to the two SAT systems at several widths.
+Our times there include the features, and Kaldi's do not; we keep the compilation cache that training left.
 """
 
 import functools
@@ -29,7 +28,7 @@ _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "Where each side gets a work folder.", required=True)
 _CONFIG = flags.DEFINE_string("config", "librispeech14_fast", "Our config.")
 _SIZES = flags.DEFINE_list("sizes", "2500:15000,4200:40000", "Kaldi's leaves and Gaussians, before SAT and with it.")
-_RACES = flags.DEFINE_list("races", "features,sat,mmi,decoding,spam_decoding", "Which to run.")
+_RACES = flags.DEFINE_list("races", "features,sat,mmi,decoding", "Which to run.")
 _OUR_WIDTHS = (10, 150), (11, 300), (13, 600), (15, 1200), (16, 2400)  # The beam, and the most active states.
 
 Row = dict[str, Any]
@@ -121,10 +120,9 @@ def _decoding(system: str) -> list[Row]:
 
 RACES: dict[str, Callable[[], list[Row]]] = {
     "features": _features,
-    "sat": functools.partial(_to_test, "hlda_sat", "sat"),
+    "sat": functools.partial(_to_test, "fast", "sat"),
     "mmi": functools.partial(_to_test, "spam_sat_mpe", "rescored_mmi"),
-    "decoding": functools.partial(_decoding, "hlda_sat"),
-    "spam_decoding": functools.partial(_decoding, "spam_sat_mpe"),
+    "decoding": functools.partial(_decoding, "fast"),
 }
 
 

@@ -3,7 +3,7 @@
     python -m experiments.scaling --root=LIBRISPEECH14 --workdir=DIR [--copies=10]
 
 Each copy is the audio at another speed, and has speakers of its own. A process of its own makes their features, aligns
-them with `hlda`, and trains that model by SAT. The model keeps its size. Stages up to `hlda` in the work folder are
+them with `wide`, and trains that model by SAT. The model keeps its size. Stages up to `wide` in the work folder are
 reused, and a trial on the original speech fills the compilation cache.
 """
 
@@ -22,7 +22,7 @@ from jaxpmm._src.report.tables import text_table
 
 _ROOT = flags.DEFINE_string("root", None, "The corpus.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "A work folder.", required=True)
-_CONFIG = flags.DEFINE_string("config", "librispeech14_fast", "A config with the system `hlda`.")
+_CONFIG = flags.DEFINE_string("config", "librispeech14", "A config with the system `wide`.")
 _COPIES = flags.DEFINE_integer("copies", 10, "Of the training speech.")
 
 
@@ -31,7 +31,7 @@ def _megabytes(folder: pathlib.Path) -> float:
 
 
 def _train(name: str, root: str, cache: pathlib.Path, speeds: tuple[float, ...]) -> dict[str, float]:
-    """With no `speeds`, it trains `hlda` and compiles. What it adds to the cache for any others is removed again."""
+    """With no `speeds`, it trains `wide` and compiles. What it adds to the cache for any others is removed again."""
     launch.prepare()
     from jaxpmm import load_config, step, system
     from jaxpmm._src.runtime import run, stages
@@ -39,10 +39,10 @@ def _train(name: str, root: str, cache: pathlib.Path, speeds: tuple[float, ...])
 
     start, settings = time.perf_counter(), load_config(name, {"corpus.root": root})
     settings.copies = step("perturb", speeds=speeds or (1.0,))
-    settings.systems.scaled = system("hlda", "copies", "sat_refit")
+    settings.systems.scaled = system("wide", "copies", "sat_refit")
     plan = plan_of(settings)
     experiment = run.Experiment(plan, run.context_of(plan, cache))
-    for parent in plan.lineage(["hlda"]):
+    for parent in plan.lineage(["wide"]):
         experiment.stages(parent)
     before, (aligned, adapted) = set(cache.iterdir()), experiment.stages("scaled")
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
