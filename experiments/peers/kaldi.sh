@@ -6,10 +6,10 @@
 # CORPUS has train, dev, test, lexicon.txt, and trigram.arpa.gz or lm.arpa.gz. A recording's name starts with its speaker
 # and a hyphen. Its words are in a .txt of the same stem, or in LibriSpeech's lists. The model size, the iteration, the
 # language-model weight and the insertion penalty are chosen on dev, where MMI and fMMI rescore the SAT model's lattices.
-# GOAL says which system then decodes test in full: sat, mmi, or by default best, the lowest on dev. WORKDIR/GOAL links to
-# that system's folder. GOAL=rescored_mmi rescores SAT's lattices of test, which is quicker than mmi. GOAL=features stops
-# once those are made. GOAL=widths decodes dev with SAT, into WORKDIR/width_*, at its stock width and at narrower ones.
-# The systems' folders and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
+# GOAL says which system then decodes test in full: sat, mmi, or by default best, the lowest on dev. Its hypotheses also
+# go by the goal's name. GOAL=rescored_mmi rescores SAT's lattices of test, which is quicker than mmi. GOAL=features stops
+# once those are made. GOAL=widths decodes dev with SAT, as the systems width_*, at its stock width and at narrower ones.
+# WORKDIR/hypotheses/ and WORKDIR/references/ are laid out as jaxpmm's are, for `python -m experiments.compare`.
 #
 # Kaldi's programs, sox and opusdec must be on PATH, and KALDI_S5 must name Kaldi's folder egs/wsj/s5.
 # JOBS defaults to 2, and UNADAPTED, the size of the model before SAT, to the first size.
@@ -239,7 +239,7 @@ done
 read -r _ _ _ sat < <(ranking "${systems[@]}" | lowest)
 
 if [ "$goal" = widths ]; then
-  ln -sfn "$sat" width_13_7000 && echo "width_13_7000: $(cut -d' ' -f1 "done/${sat}_dev") s"
+  ln -sfn "$sat" hypotheses/width_13_7000 && echo "width_13_7000: $(cut -d' ' -f1 "done/${sat}_dev") s"
   stage width_11_3000 width 11 3000 5 9 1000
   stage width_10_1500 width 10 1500 4 8 600
   stage width_9_700 width 9 700 4 7 400
@@ -264,5 +264,6 @@ read -r _ _ _ chosen < <(ranking "${systems[@]}" | lowest)
 case $goal in mmi) chosen=${sat}_mmi ;; rescored_mmi) chosen=$sat ;; esac
 if [ "$chosen" != "$sat" ]; then stage "${sat}_transforms" transforms test; fi
 stage "${chosen}_test" decode "$chosen" test
-if [ "$goal" = rescored_mmi ]; then stage rescored_mmi rescored_mmi; else ln -sfn "$chosen" "$goal"; fi
-echo "$goal, from $chosen: test WER $(wer test < "hypotheses/$goal/test.hyp" 2> /dev/null)"
+if [ "$goal" = rescored_mmi ]; then stage rescored_mmi rescored_mmi; else ln -sfn "$chosen" "hypotheses/$goal"; fi
+found=$(wer test < "hypotheses/$goal/test.hyp" 2> /dev/null)
+echo "$goal, from $chosen: test WER $found"
