@@ -1,11 +1,13 @@
 """An ordered parallel map, for compiled code that releases the interpreter lock."""
 
 import collections
+import contextlib
 import functools
 import os
+import secrets
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import ParamSpec, TypeVar
 
 import threadpoolctl
@@ -14,6 +16,7 @@ _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _Arguments = ParamSpec("_Arguments")
 _PREFIX = "jaxpmm-worker"
+_modest: set[str] = set()  # The threads of `meanwhile`, for as long as they must leave the workers to others.
 
 
 def count() -> int:
@@ -41,7 +44,26 @@ def single_blas(function: Callable[_Arguments, _Out]) -> Callable[_Arguments, _O
 
 def _serial() -> bool:
     """A worker that waited for other workers could wait for ever."""
-    return count() == 1 or threading.current_thread().name.startswith(_PREFIX)
+    return count() == 1 or threading.current_thread().name.startswith((_PREFIX, *_modest))
+
+
+@contextlib.contextmanager
+def meanwhile(jobs: Iterable[Callable[[], object]]) -> Iterator[None]:
+    """Does early, in one more thread, what will be wanted after the block, so that serial work leaves no core idle.
+
+    What is left at the block's end gets every core. The jobs must keep their own results: with one core none is done,
+    and an error is left for whoever next asks.
+    """
+    _modest.add(name := f"jaxpmm-{secrets.token_hex(4)}")
+    helper = ThreadPoolExecutor(1, name)
+    try:
+        started = [helper.submit(job) for job in jobs if not _serial()]
+        yield
+        _modest.remove(name)
+        wait(started)
+    finally:
+        _modest.discard(name)
+        helper.shutdown(wait=False, cancel_futures=True)
 
 
 def overlapped(items: Iterable[_Out]) -> Iterator[_Out]:
@@ -66,12 +88,12 @@ def imap(function: Callable[[_In], _Out], items: Iterable[_In], ahead: int = 3) 
 
     At most `ahead` results for each thread wait in memory. A call from within a worker runs serially.
     """
-    if _serial():
-        yield from map(function, items)
-        return
     pending: collections.deque[Future[_Out]] = collections.deque()
     try:
         for item in items:
+            if _serial():
+                yield function(item)
+                continue
             pending.append(_pool().submit(function, item))
             if len(pending) >= ahead * count():
                 yield pending.popleft().result()

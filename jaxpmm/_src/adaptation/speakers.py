@@ -16,6 +16,8 @@ from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.gaussians.observe import form_of
 from jaxpmm._src.pytrees import STATIC
 
+_FEW = 2000  # Frames. For one clip, JAX's form of a kernel compiles sooner than the host's would repay.
+
 
 class CmllrStats(TransformStats):
     """A speaker's statistics, and whether they are those of the model's diagonal stand-in."""
@@ -27,7 +29,8 @@ def _statistics(prepared: Prepared, speech: gather.Speech, transform: np.ndarray
     model, seen = prepared.model, cmllr.transformed(transform, speech.frames)
     if not form_of(model.expand, prepared.dimension):
         model, seen = gather.expanded(model, seen, speech.classes, np.arange(model.num_groups))
-    parameters = pair_kernels.average(model, seen, speech.pairs, model.parameters)
+    average = pair_kernels.average if len(seen) > _FEW else pair_kernels.weighted_values
+    parameters = average(model, seen, speech.pairs, model.parameters)
     parts = gather.sum_by_class(gather.cmllr_kernel, speech.classes, speech.frames, speech.occupancy, parameters)
     return gather.pool(prepared, list(parts.items()))
 

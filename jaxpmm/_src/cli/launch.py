@@ -77,8 +77,10 @@ def rehearsing() -> Iterator[None]:
     if not folder or threads.count() == 1 or os.path.exists(mark):
         yield
         return
-    words, quiet = [sys.executable, "-P", "-m", f"jaxpmm._src.{module}"], subprocess.DEVNULL
-    with subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
+    # From beside the package, it imports this very copy, and nothing of the user's folder.
+    words, beside = [sys.executable, "-m", f"jaxpmm._src.{module}"], sources.path_of(module).parents[3]
+    quiet, absolute = subprocess.DEVNULL, os.environ | {"NUMBA_CACHE_DIR": os.path.abspath(folder)}
+    with subprocess.Popen(words, cwd=beside, env=absolute, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
         try:
             yield
         finally:

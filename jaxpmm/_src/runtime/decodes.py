@@ -1,12 +1,10 @@
 """Decoding a development or test set, kept in the cache."""
 
-import contextlib
+import functools
 import pathlib
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from jaxpmm._src import threads
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.recogniser import finders, outputs, passes
 from jaxpmm._src.recogniser.combination import Combination, Model, branches_of
@@ -53,13 +51,9 @@ def build_graphs(context: Context, model: Model) -> list[str]:
     return names
 
 
-@contextlib.contextmanager
-def building_graphs(context: Context, model: Model) -> Iterator[None]:
-    """Builds those graphs in another thread during the block. Any error comes again when a graph is wanted."""
-    with ThreadPoolExecutor(1) as helper:
-        for system in _passes(model) if cluster.is_writer() and threads.count() > 1 else ():
-            helper.submit(context.graphs, system)
-        yield
+def graph_jobs(context: Context, model: Model) -> list[Callable[[], object]]:
+    """`build_graphs`, for `threads.meanwhile`."""
+    return [functools.partial(context.graphs, system) for system in _passes(model)]
 
 
 def _untuned(context: Context, system: System) -> System:

@@ -1,13 +1,12 @@
 """Running a config: train each system once, score those asked for, and keep the work folder's results."""
 
-import contextlib
 import dataclasses
 import functools
 import json
 import operator
 import os
 import pathlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from absl import logging
@@ -140,15 +139,22 @@ class Experiment:
         maker = [self.keys(self.plan.rescore)[-1].name] if self.plan.rescore else []
         return FORMAT.digest(self.keys(name)[-1].name, self._dev, tests, self.plan.tuning, scoring, *maker)
 
+    def _side_jobs(self, step: Step, parent: _Key) -> list[Callable[[], object]]:
+        """What scoring will need, and can be made beside a step that often leaves a core idle."""
+        features = self.context.features
+        if step.kind not in ("flat_start", "tree", "family"):
+            return []
+        if step.kind == "family":  # It keeps its parent's graphs.
+            return decodes.graph_jobs(self.context, Stage.load(self.context.cache.folder / parent.name).system)
+        sets = ("dev",) if step.kind == "flat_start" else self.sets
+        return [features.job(features.front_end(), name) for name in sets if name in features.corpus.sets]
+
     def _train(self, name: str, step: Step, parent: _Key, key: _Key, folder: pathlib.Path) -> None:
         logging.info("%s: %s", name, step.name)
         self.context.cache.explain(f"  {step.name}", key.recipe, key.code)
         function = KINDS[step.kind].train
         assert function is not None
-        with contextlib.ExitStack() as meanwhile:
-            if step.kind == "family":  # It keeps its parent's graphs, and most of its start takes one core.
-                system = Stage.load(self.context.cache.folder / parent.name).system
-                meanwhile.enter_context(decodes.building_graphs(self.context, system))
+        with threads.meanwhile(self._side_jobs(step, parent) if cluster.size() == 1 else ()):
             seconds = stages.train(self.context, function, step.options, parent.name, folder)
         logging.info("%s: %s took %.1f s", name, step.name, seconds)
 

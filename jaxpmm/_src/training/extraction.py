@@ -7,7 +7,7 @@ import itertools
 import os
 import pathlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,8 +55,12 @@ def extract(
     utterances: Sequence[Utterance],
     speeds: Sequence[float],
     conditioning: Conditioning | None,
+    early: bool = False,
 ) -> list[Item]:
-    """The items of a set, by speed and then speaker, from the cache entry for `key`. Unreadable ones have no frames."""
+    """The items of a set, by speed and then speaker, from the cache entry for `key`. Unreadable ones have no frames.
+
+    An `early` call only fills the cache, and shows nothing.
+    """
     speakers = by_speaker(utterances)
 
     def build(folder: pathlib.Path) -> None:
@@ -65,7 +69,7 @@ def extract(
         each = threads.imap if len(mine) >= 4 * threads.count() or len(utterances) < 4 * len(speakers) else map
         with naming(folder / name), (folder / name).open("wb") as file:
             results = each(lambda group: front.extract(group, speeds, conditioning), mine)
-            for group, copies in zip(mine, progress.bar(results, "features", len(mine))):
+            for group, copies in zip(mine, results if early else progress.bar(results, "features", len(mine))):
                 for speed, (_, copy) in zip(speeds, copies):
                     for utterance, (frames, problem, *_) in zip(group, copy):
                         index[f"{speed} {utterance.id}"] = [name, file.tell(), len(frames), problem]
@@ -74,6 +78,8 @@ def extract(
         cluster.on_writer(lambda: FORMAT.save(folder / "index.safetensors", index))
 
     folder = cache.made_by("features", key, build)
+    if early:
+        return []
     index, items = FORMAT.load(folder / "index.safetensors"), []
     for speed, utterance in itertools.product(speeds, itertools.chain(*speakers)):
         name, offset, length, problem = index[f"{speed} {utterance.id}"]
@@ -145,13 +151,21 @@ class Features:
         front = self.front_end()
         return round(sum(item.length for item in self.items(front, "train")) * front.frame_shift / 3600, 1)
 
+    def _extraction(self, front: FrontEnd, name: str, speeds: list[float]) -> tuple[str, Callable[..., list[Item]]]:
+        key, members = FORMAT.digest(front, self.fingerprints[name], speeds), self.corpus.sets[name]
+        return key, functools.partial(extract, self.cache, key, front, members, speeds, self.conditioning)
+
+    def job(self, front: FrontEnd, name: str) -> Callable[[], object]:
+        """Making a set's features, for `threads.meanwhile`."""
+        return functools.partial(self._extraction(front, name, [1.0])[1], early=True)
+
     def items(self, front: FrontEnd, name: str, speeds: tuple[float, ...] = (1.0,)) -> list[Item]:
         """A set's utterances under a front end. The original speed has its own entry, which all stages share."""
         items = []
         for group in filter(None, ([s for s in speeds if s == 1], [s for s in speeds if s != 1])):
-            key = FORMAT.digest(front, self.fingerprints[name], group)
+            key, make = self._extraction(front, name, group)
             if key not in self._items:
                 with self.stopwatch():
-                    self._items[key] = extract(self.cache, key, front, self.corpus.sets[name], group, self.conditioning)
+                    self._items[key] = make()
             items += self._items[key]
         return items
