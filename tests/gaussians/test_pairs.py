@@ -90,6 +90,22 @@ def test_every_scorer_equals_scipy(mixtures, joint):
     np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), expected, atol=2e-4)
 
 
+def test_the_host_squares_a_diagonal_models_frames_as_scipy_does(mixtures):
+    unit = mixtures.gaussians.replace(basis=np.eye(D, dtype=np.float32)[None], groups=0 * STATES)
+    joint, diagonal = (
+        densities_of(mixtures.replace(gaussians=unit)),
+        unit.replace(family=Diagonal(), basis=unit.basis[:, 0]),
+    )
+    model, gamma = linearise(mixtures.replace(gaussians=diagonal)), occupancy(joint)
+    features, values = np.column_stack([np.ones(len(FRAMES)), FRAMES, FRAMES**2]), unit.means
+    assert observe.form_of(model.expand, D) == observe.Form(0, D, D)
+    np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), by_state(joint), atol=2e-4)
+    np.testing.assert_allclose(pairs.pair_scoring(model)(FRAMES, PAIRS), by_state(joint)[PAIRS[:2]], atol=2e-4)
+    np.testing.assert_allclose(pairs.accumulate(model, FRAMES, PAIRS)[0], gamma.T @ features[PAIRS.frames], atol=2e-3)
+    expected = np.eye(len(FRAMES))[PAIRS.frames].T @ gamma @ values
+    np.testing.assert_allclose(pairs.average(model, FRAMES, PAIRS, values), expected, atol=2e-4)
+
+
 def test_statistics_equal_dense_sums_and_add(mixtures, joint):
     model, gamma, frames = linearise(mixtures), occupancy(joint), FRAMES[PAIRS.frames]
     first = np.arange(900) < 400

@@ -36,7 +36,7 @@ SYSTEMS = {
         ("an4", SYSTEMS | {"best", "combined"}),
         ("librispeech", SYSTEMS | {"best", "combined"}),
         ("librispeech14", SYSTEMS | {"best", "combined"}),
-        ("librispeech14_fast", SYSTEMS),
+        ("librispeech14_fast", SYSTEMS | {"fast"}),
         ("digits", {"hmm_ml", "hmm_mce", "vphmm_ml", "vphmm_mce"}),
     ],
 )

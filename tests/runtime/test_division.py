@@ -1,6 +1,7 @@
 """Work that is divided among chunks or threads gives what it would give whole."""
 
 import pickle
+import threading
 
 import chex
 import jax
@@ -15,6 +16,7 @@ from jaxpmm._src.precision import update
 from jaxpmm._src.precision.spam import SPAM
 from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.recogniser import batches
+from jaxpmm._src.runtime import evaluation
 from jaxpmm._src.steps import sat
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import alignment, chunks, ml, sharding
@@ -38,6 +40,42 @@ def test_maps_and_overlaps_nest_without_waiting_on_each_other(monkeypatch):
 
     assert sums(5) == [0, 0, 1, 3, 6]
     assert list(threads.imap(sums, [5] * 64)) == [[0, 0, 1, 3, 6]] * 64
+
+
+def test_a_side_job_keeps_to_its_own_thread_until_the_block_ends(monkeypatch):
+    monkeypatch.setattr(threads, "count", lambda: 2)
+    begun, names = threading.Event(), []
+
+    def job():
+        for name in threads.imap(lambda _: threading.current_thread().name, range(3)):
+            names.append(name.startswith("jaxpmm-worker"))
+            begun.set()
+            while threads._modest:
+                threading.Event().wait(0.01)
+
+    with threads.meanwhile([job, lambda: 1 / 0]):
+        assert begun.wait(60)
+    assert names == [False, True, True]
+
+
+def test_what_a_run_makes_beside_its_steps_is_what_scoring_reads(lab, monkeypatch, tmp_path):
+    expected, made = lab.hypotheses("hlda").read_text(), []
+    monkeypatch.setattr(threads, "count", lambda: 2)
+    evaluate = evaluation.evaluate
+
+    def watched(context, *arguments):
+        def kept():
+            return {*context.cache.folder.glob("features-*"), *context.cache.folder.glob("graphs/graph-*")}
+
+        before, done = kept(), evaluate(context, *arguments)
+        made.append(kept() - before)
+        return done
+
+    monkeypatch.setattr(evaluation, "evaluate", watched)
+    jaxpmm.run(lab.config(), tmp_path, ["spam"])
+    assert made == [set()]
+    jaxpmm.run(lab.config(), tmp_path, ["hlda"])
+    assert (tmp_path / "hypotheses" / "hlda" / "test.hyp").read_text() == expected
 
 
 def test_speakers_in_overlapping_batches_are_decoded_as_in_one(lab, monkeypatch):

@@ -154,7 +154,7 @@ def _between_frames(
             break
         num_arrivals, num_pending = _leave(graph, nulls, num_nulls, -depth, reach, work, num_arrivals)
     sizes[0], sizes[1] = num_records, num_links
-    return num_arrivals, num_nulls
+    return num_arrivals, int(num_nulls)
 
 
 @_compiled
