@@ -146,7 +146,13 @@ def step_of(name: str, section: Mapping[str, Any], hours: float) -> Step:
 def plan_of(config: ConfigDict, hours: float = 4.0) -> Plan:
     """Checks every key and value, before any work. The rules among them are applied to so many hours of speech."""
     values, steps, systems = configs.empty_config().to_dict() | config.to_dict(), {}, {}
-    for name, section in values.items():
+
+    def depth(name: str, seen: tuple[str, ...] = ()) -> int:
+        like = values[name].get("like") if isinstance(values.get(name), dict) and name not in seen else None
+        return 1 + depth(like, (*seen, name)) if isinstance(like, str) else 0
+
+    # A variant comes after what it is like, so that a mistake is named where it was made.
+    for name, section in sorted(values.items(), key=lambda item: depth(item[0])):
         if name not in (*SECTIONS, *VALUES, "systems", "sweep"):
             if not isinstance(section, dict) or "kind" not in (whole := configs.resolved(values, name)):
                 raise InputError(f"the config has no key {name}{nearest(name, [*SECTIONS, *VALUES])}")
@@ -168,6 +174,6 @@ def plan_of(config: ConfigDict, hours: float = 4.0) -> Plan:
         systems[name] = entry["parent"], [steps[part] for part in entry["steps"]]
     sections = {name: configs.build(default, values[name], name) for name, default in SECTIONS.items()}
     sections |= {name: configs.like(default, values[name], name) for name, default in VALUES.items()}
-    plan = Plan(**sections, systems=Systems(systems, steps, values["baseline"]), config=config)
+    plan = Plan(**sections, systems=Systems(systems, dict(sorted(steps.items())), values["baseline"]), config=config)
     plan.lineage([plan.rescore] if plan.rescore else [])
     return plan
