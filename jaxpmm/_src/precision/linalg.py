@@ -11,6 +11,10 @@ eigh = matrixwise(jnp.linalg.eigh)
 eigvalsh = matrixwise(jnp.linalg.eigvalsh)
 slogdet = matrixwise(jnp.linalg.slogdet)
 
+# A direction with no variance is raised by this multiple of its shortfall. With 1, its precision would be so high that
+# rounding in float32 could swamp those of the other directions.
+_OVERSHOOT = 32
+
 
 def congruence(rows: Array, matrices: Array) -> Array:
     """A W A' for one A, [r, d], and matrices [..., d, d]."""
@@ -93,8 +97,8 @@ def regularise(covariance: Array, squares: Array) -> Array:
     variances = jnp.diagonal(covariance)
     typical = jnp.where(variances.max() > 1e-5 * squares.max(), variances.mean(), 1 + squares.max())
     constant = variances <= 1e-6 * squares + 1e-12 * typical
-    least = jnp.where(constant, 1e-2 * (typical + squares), 1e-4 * variances)
-    return floor_eigenvalues(covariance, jnp.diag(least))
+    least = jnp.where(constant, 1e-2 / _OVERSHOOT * (typical + squares), 1e-4 * variances)
+    return covariance + _OVERSHOOT * (floor_eigenvalues(covariance, jnp.diag(least)) - covariance)
 
 
 def solve_gram(gram: Array, right: Array) -> Array:
