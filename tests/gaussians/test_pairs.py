@@ -99,6 +99,7 @@ def test_the_host_squares_a_diagonal_models_frames_as_scipy_does(mixtures):
     model, gamma = linearise(mixtures.replace(gaussians=diagonal)), occupancy(joint)
     features, values = np.column_stack([np.ones(len(FRAMES)), FRAMES, FRAMES**2]), unit.means
     assert observe.form_of(model.expand, D) == observe.Form(0, D, D)
+    assert observe.form_of(model.expand, D + 1) is None  # The kernels check no bounds.
     np.testing.assert_allclose(all_scores(HostModel(model)(FRAMES)), by_state(joint), atol=2e-4)
     np.testing.assert_allclose(pairs.pair_scoring(model)(FRAMES, PAIRS), by_state(joint)[PAIRS[:2]], atol=2e-4)
     np.testing.assert_allclose(pairs.accumulate(model, FRAMES, PAIRS)[0], gamma.T @ features[PAIRS.frames], atol=2e-3)

@@ -62,7 +62,7 @@ class Form(NamedTuple):
 def form_of(function: Partial, width: int) -> Form | None:
     """The form of a function of rows with `width` columns, or None if its features are not plain."""
     kind, arguments = function.func, function.args
-    if kind is _squares or (kind is linear.expand and arguments[0].value.diagonal):
+    if kind is _squares or (kind is linear.expand and arguments[0].value.diagonal and arguments[1].shape[-1] == width):
         return Form(0, width, width)
     if kind in (linear.after_one, _products):
         return Form(0, width, 0, kind is _products)
