@@ -60,7 +60,7 @@ def main(_: list[str]) -> None:
             states = first.tree.labels.state[paths.frame_labels(path)][::_STRIDE]
             for name, own in systems.items():
                 scores = all_scores(scorings[name](own.rows(statics)[::_STRIDE]))
-                rest = own.projection.remainder(statics[:, : own.front.dimension]) / len(statics)
+                rest = own.projection.remainder(statics) / len(statics)
                 fit = (scores[np.arange(len(states)), states] + rest).sum()
                 sums[name][item.speaker] += len(states), ((scores + log_priors).argmax(1) != states).sum(), fit
         columns = {name: np.array(list(own.values())).T for name, own in sums.items()}

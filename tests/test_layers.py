@@ -10,7 +10,7 @@ LAYERS = [
     | {"IMPORTED", "kernel_cache", "sources", "totals", "work_folder", "writer"},
     {"records"},
     {"sound", "texts", "features"},
-    {"language", "annotations"},
+    {"language", "annotations", "encoders"},
     {"corpora", "synthetic"},
     {"gaussians"},
     {"precision", "hmm"},

@@ -34,6 +34,11 @@ def added(values: Array, owners: Array, count: int) -> Array:
     return jax.ops.segment_sum(values.reshape(owners.size, *values.shape[owners.ndim :]), owners.ravel(), count)
 
 
+def slices(values: Array, starts: Array, size: int) -> Array:
+    """The runs [N, size] of `values` from some `starts` [N]. XLA copies them far faster than it gathers by index."""
+    return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(values, start, size))(starts)
+
+
 def required(holds: Array, message: str) -> Array:
     """A factor of 1 if a condition holds. If not, it raises; or, as compiled code cannot, the factor is NaN."""
     if not isinstance(holds, jax.core.Tracer) and not holds:

@@ -64,7 +64,7 @@ def test_a_step_is_named_by_what_it_imports(module, reaching, others):
 
 
 def test_features_do_not_depend_on_the_training_methods():
-    found = fingerprint.of(extraction.extract)
+    found = fingerprint.of(extraction.Features)
     assert "sound.audio" in found and not any(name.startswith(("precision", "discriminative")) for name in found)
 
 

@@ -72,6 +72,8 @@ def align(options: flags.FlagValues, inputs: list[str], overrides: dict[str, str
     require_one_of("--tier", tier := options.tier or "words", formats.TIERS)
     if options.model and (options.config or overrides):
         raise InputError("--config says how to train a model, so it cannot go with --model")
+    if options.encoder and not options.model:
+        raise InputError("--encoder says where a --model's encoder is. To train with one, set config.features.encoder")
     utterances = read_for_aligning(inputs, options.channel, options.allow_pipes, options.tiers)
     several = len({utterance.recording or utterance.id for utterance in utterances}) > 1
     if not folder and (form in ("textgrid", "eaf") or (form in aligned_folder.SUFFIXES and several)):

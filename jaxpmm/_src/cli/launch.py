@@ -45,6 +45,7 @@ def prepare() -> None:
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
         "JAX_COMPILATION_CACHE_DIR": str(cache_folder() / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "HF_HUB_DISABLE_TELEMETRY": "1",
         "NUMBA_CACHE_DIR": str(cache_folder() / "numba"),
     }
     defaults |= xla_flags()
@@ -73,8 +74,8 @@ def prepare() -> None:
 def rehearsing() -> Iterator[None]:
     """The first time that this code is used, a second process helps to compile it, for as long as the block lasts."""
     module, folder = "recogniser.rehearsal", os.environ.get("NUMBA_CACHE_DIR", "")
-    mark = pathlib.Path(folder, f"rehearsed-{sources.digest(module)}")
-    if not folder or threads.count() == 1 or os.path.exists(mark):
+    mark = folder and threads.count() > 1 and pathlib.Path(folder, f"rehearsed-{sources.digest(module)}")
+    if not mark or os.path.exists(mark):
         yield
         return
     # From beside the package, it imports this very copy, and nothing of the user's folder.

@@ -20,7 +20,8 @@ class Command(NamedTuple):
 
 _MANY = range(1, sys.maxsize)
 _CLUSTER = ("coordinator", "num_processes", "process_id", "distributed")
-_INPUT = ("model", "lexicon", "definitions", "format", "output", "channel", "allow_pipes", "conditioning", "backend")
+_MODEL = ("model", "lexicon", "definitions", "encoder")
+_INPUT = (*_MODEL, "format", "output", "channel", "allow_pipes", "conditioning", "backend")
 COMMANDS = {
     "run": Command(
         "--config=NAME|FILE --workdir=DIR [--systems=a,b|all] [--config.KEY=VALUE]",
@@ -86,6 +87,7 @@ FLAGS = {
     "num_jobs": (flags.DEFINE_integer, 1, "The number of jobs that share the sweep's points."),
     "model": (flags.DEFINE_string, None, "A system's folder. For align, english names the one that ships."),
     "definitions": (flags.DEFINE_string, None, "The config file that defines the model's family, if it is your own."),
+    "encoder": (flags.DEFINE_string, None, "The model's pretrained encoder, if it is not where it was in training."),
     "lexicon": (flags.DEFINE_string, None, "Pronunciations: all of them, or those that the model lacks or has wrong."),
     "tiers": (
         flags.DEFINE_list,

@@ -33,7 +33,7 @@ def load(options: flags.FlagValues, **search: Any) -> Recogniser:
         from jaxpmm._src.runtime.config import load_config  # It imports all of training.
 
         load_config(options.definitions)
-    return Recogniser(options.model, lexicon=options.lexicon, **search)
+    return Recogniser(options.model, lexicon=options.lexicon, encoder=options.encoder, **search)
 
 
 def status(done: Sequence[Transcript]) -> int:

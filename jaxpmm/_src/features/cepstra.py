@@ -42,6 +42,9 @@ class FeatureOptions:
       max_suppression_db: The most that the suppressor takes from a mel power.
       snr: Whether to add the instantaneous SNR of each cepstral dimension, after the static features.
       snr_window_ms: If positive, `snr` adds one column instead: the SNR of C0, averaged over a window this long.
+      encoder: A pretrained Whisper or wav2vec 2.0, by its name on the Hugging Face hub or its folder. Its vectors
+        follow the cepstra, and are read from the first `projection` step on.
+      encoder_layer: The layer that gives them, from 1. With 0, it is the one that did best for that kind.
     """
 
     kind: str = "mfcc"
@@ -62,6 +65,8 @@ class FeatureOptions:
     max_suppression_db: float = 10.0
     snr: bool = False
     snr_window_ms: float = 0.0
+    encoder: str = ""
+    encoder_layer: int = 0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -72,7 +77,7 @@ class FeatureOptions:
         self._require("kind", self.kind in ("mfcc", "plp"), "'mfcc' or 'plp'")
         self._require("num_mel_bins", self.num_mel_bins >= 3, "at least 3")
         self._require("num_ceps", 1 <= self.num_ceps <= self.num_mel_bins, "between 1 and num_mel_bins")
-        for name in ("low_frequency", "dither", "lifter", "max_suppression_db", "snr_window_ms"):
+        for name in ("low_frequency", "dither", "lifter", "max_suppression_db", "snr_window_ms", "encoder_layer"):
             self._require(name, getattr(self, name) >= 0, "at least 0")
         for name in ("frame_length_ms", "frame_shift_ms"):
             self._require(name, getattr(self, name) >= 1, "at least 1")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmm._src import backend
-from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.arrays import Array, einsum, slices
 from jaxpmm._src.errors import InputError
 
 # Frames transformed at a time: few enough to stay in the cache.
@@ -111,15 +111,11 @@ def _block_powers(blocks: Array, framing: Framing, weights: Array, preemphasis: 
 def filtered_powers(samples: Array, framing: Framing, weights: Array, preemphasis: float) -> Array:
     """The power of each window of `samples` in filters with `weights` [..., B, F], as [..., T, B]."""
     starts = np.arange(framing.count(len(samples))) * framing.shift
-
-    def windows(values: Array) -> Array:
-        return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(values, start, framing.length))(starts)
-
     if not len(starts):
         return jnp.zeros((*weights.shape[:-2], 0, weights.shape[-2]))
     # The window is zero at its first sample, so all the samples can be pre-emphasised before they are cut.
-    emphasised = windows(samples - preemphasis * jnp.roll(samples, 1))
-    frames = emphasised - (1 - preemphasis) * windows(samples).mean(1, keepdims=True)
+    emphasised = slices(samples - preemphasis * jnp.roll(samples, 1), starts, framing.length)
+    frames = emphasised - (1 - preemphasis) * slices(samples, starts, framing.length).mean(1, keepdims=True)
     spectrum = jnp.fft.rfft(frames * _povey_window(framing.length), framing.fft_size)
     return einsum("tf,...bf->...tb", spectrum.real**2 + spectrum.imag**2, weights)
 

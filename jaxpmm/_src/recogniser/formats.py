@@ -14,6 +14,7 @@ from jaxpmm._src.cascade.cascade_ascent import Ascent
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.discriminative.lattice_free import Bigram
+from jaxpmm._src.encoders.encoder import Encoder
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.features.normalise import Normaliser
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -61,6 +62,7 @@ FORMAT = storage.Format(
         "context_stats": ContextStats,
         "dictionary": Dictionary,
         "edges": Edges,
+        "encoder": Encoder,
         "feature_options": FeatureOptions,
         "front_end": FrontEnd,
         "front_options": FrontOptions,

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmm._src import threads
+from jaxpmm._src import progress, threads
 from jaxpmm._src.corpora import archives
+from jaxpmm._src.encoders.encoder import Encoder
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.features import cepstra
 from jaxpmm._src.features.cepstra import FeatureOptions
@@ -70,6 +71,7 @@ class FrontEnd:
       external: The dimension of features that the user made elsewhere; 0 if they come from audio.
       given: The columns of conditioning values that the user supplies with each utterance.
       priors: They draw the warp and normalisation of a speaker who says little toward the training speakers'.
+      encoder: The pretrained encoder that it needs, if any.
     """
 
     features: FeatureOptions
@@ -79,15 +81,21 @@ class FrontEnd:
     external: int = 0
     given: int = 0
     priors: Priors | None = None
+    encoder: Encoder | None = None
 
     @property
     def dimension(self) -> int:
-        """The static columns. Conditioning columns follow them."""
+        """The first columns, which are normalised: the cepstra, or the user's features."""
         return self.external or cepstra.static_dim(self.features)
 
     @property
+    def observed(self) -> int:
+        """Those and an encoder's. Conditioning columns follow them."""
+        return self.dimension + (self.encoder.width if self.encoder else 0)
+
+    @property
     def width(self) -> int:
-        return self.dimension + (0 if self.external else cepstra.snr_dim(self.features)) + self.given
+        return self.observed + (0 if self.external else cepstra.snr_dim(self.features)) + self.given
 
     @property
     def frame_shift(self) -> float:
@@ -95,12 +103,12 @@ class FrontEnd:
 
     def conditioning(self, statics: np.ndarray) -> np.ndarray:
         """The columns of its output that condition splines: the user's values or else the SNR."""
-        return statics[:, -self.given :] if self.given else statics[:, self.dimension :]
+        return statics[:, -self.given :] if self.given else statics[:, self.observed :]
 
     def equals(self, other: "FrontEnd") -> bool:
         same_warper = np.array_equal(self.warper or (), other.warper or ())
         return same_warper and all(
-            getattr(self, name) == getattr(other, name) for name in ("features", "options", "sample_rate")
+            getattr(self, name) == getattr(other, name) for name in ("features", "options", "sample_rate", "encoder")
         )
 
     def warped(self, utterances: Iterable[Utterance], speed: float = 1.0) -> np.ndarray:
@@ -131,6 +139,13 @@ class FrontEnd:
         own = Normaliser.fit([frames[:, : self.dimension] for frames in utterances], method)
         return self.priors.normaliser(own, sum(map(len, utterances)), method) if self.priors else own
 
+    def _statics(self, samples: np.ndarray, warp: float) -> np.ndarray:
+        own, d = cepstra.extract(samples, self.sample_rate, self.features, warp), self.dimension
+        if self.encoder is None:
+            return own
+        more = self.encoder.columns(samples, self.sample_rate, self.features.framing(self.sample_rate))
+        return np.column_stack([own[:, :d], more, own[:, d:]])
+
     def _read(self, utterance: Utterance, speeds: Sequence[float], warps: Sequence[float]) -> list[Extracted]:
         if (utterance.kind == "features") != bool(self.external):
             ours = (
@@ -158,10 +173,7 @@ class FrontEnd:
         else:
             seconds = len(data) / self.sample_rate
             data, clock = without_zeros(data, self.sample_rate)
-            made = [
-                cepstra.extract(change_speed(data, s), self.sample_rate, self.features, w)
-                for s, w in zip(speeds, warps)
-            ]
+            made = [self._statics(change_speed(data, speed), warp) for speed, warp in zip(speeds, warps)]
         cause = f"{utterance.source}: is {'digital silence' if clock.joins else 'shorter than one frame'}"
         return [Extracted(x, None if len(x) else cause, clock, seconds) for x in made]
 
@@ -192,15 +204,15 @@ class FrontEnd:
     ) -> list[tuple[Voice, list[Extracted]]]:
         """One speaker's features at each speed. The audio is read once. Each speed has its own voice, unless given."""
         warps = [voice.warp if voice else self._warp(utterances, speed) for speed in speeds]
+        read = threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances)
         d, copies = self.dimension, []
-        for warp, copy in zip(
-            warps, zip(*threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances))
-        ):
+        for warp, copy in zip(warps, zip(*(progress.bar(read, "encoder", len(utterances)) if self.encoder else read))):
             shared = self._normaliser([x.frames for x in copy]) if self.options.per == "speaker" else None
             own, done = voice or Voice(warp, shared), []
             for utterance, found in zip(utterances, copy):
                 normaliser = own.normaliser or self._normaliser([found.frames])
-                frames = np.column_stack([normaliser(found.frames[:, :d]), found.frames[:, d:]]).astype(np.float32)
+                frames = found.frames.astype(np.float32, copy=bool(self.external))  # Those may be shared.
+                frames[:, :d] = normaliser(found.frames[:, :d])
                 done.append(found._replace(frames=self._conditioned(utterance, frames, conditioning)))
             copies.append((own, done))
         return copies

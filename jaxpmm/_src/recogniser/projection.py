@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpmm._src import ragged
-from jaxpmm._src.arrays import Array, einsum
+from jaxpmm._src.arrays import Array, einsum, slices
 from jaxpmm._src.pytrees import STATIC, PyTree
 
 _TILE = 1024
@@ -16,8 +16,7 @@ _TILE = 1024
 @functools.partial(jax.jit, static_argnames="context")
 def _project(matrix: Array, bias: Array, statics: Array, context: int) -> Array:
     """Of all but the first and last `context` frames. A window lies together in memory, and is one slice."""
-    starts, size = np.arange(len(statics) - 2 * context) * statics.shape[1], matrix.shape[1]
-    spliced = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(statics.ravel(), start, size))(starts)
+    spliced = slices(statics.ravel(), np.arange(len(statics) - 2 * context) * statics.shape[1], matrix.shape[1])
     return einsum("tj,kj->tk", spliced, matrix) + bias
 
 

@@ -69,10 +69,17 @@ class Recogniser:
       beam: The search beam, if not the system's own.
       max_active: The cap on active states, if not the system's own. Either also limits the passes that adapt.
       lexicon: A file of further words, or of other pronunciations for the system's own, in the system's phones.
+      encoder: The folder or the name of the system's pretrained encoder, if it is not where it was in training.
     """
 
     def __init__(
-        self, folder: Path, *, beam: float | None = None, max_active: int | None = None, lexicon: Path | None = None
+        self,
+        folder: Path,
+        *,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lexicon: Path | None = None,
+        encoder: Path | None = None,
     ):
         folder = folder_of(folder)
         if not (folder / MODEL_FILE).is_file():
@@ -96,6 +103,12 @@ class Recogniser:
         }
         branches = tuple(_with_width(branch, changes) for branch in branches_of(stored["model"]))
         lm = stored["lm"]
+        if encoder is not None:
+            if not any(branch.front.encoder for branch in branches):
+                raise InputError("was trained with no encoder", folder)
+            branches = tuple(branch.with_encoder(os.fspath(encoder)) for branch in branches)
+        for needed in filter(None, (branch.front.encoder for branch in branches)):
+            needed.loaded()
         if lexicon is not None:
             speller, own = Speller(branches[0].dictionary.words), branches[0].dictionary.index
             words = {speller.find(word) or word: entries for word, entries in read_lexicon(lexicon).items()}

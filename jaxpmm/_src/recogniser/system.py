@@ -216,6 +216,12 @@ class System(PyTree):
         """The system with an ARPA file's model to rescore its lattices."""
         return self.replace(language=arpa.read_arpa(path, dict.fromkeys(self.dictionary.words[2:], ()), rescoring=True))
 
+    def with_encoder(self, name: str) -> "System":
+        """The system with its encoder, if it has one, from another folder or name."""
+        front = self.front.encoder and dataclasses.replace(self.front, encoder=self.front.encoder.at(name))
+        system = self.replace(front=front or self.front)
+        return system.with_part(own.replace(first=own.first.with_encoder(name))) if (own := self.adaptive) else system
+
     def states_of(self, phones: Sequence[str], position: str = "inside") -> np.ndarray:
         """The tied state of each step of the middle one of some phones: three for a triphone.
 

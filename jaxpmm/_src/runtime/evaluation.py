@@ -93,7 +93,7 @@ def _fit(system: System, score: Callable[[np.ndarray], Scorer], item: Item, spea
     jacobian = 0 if speaker.transform is None else len(statics) * np.linalg.slogdet(speaker.transform[:, :-1])[1]
     return np.array(
         [
-            path.acoustic.sum() + jacobian + system.projection.remainder(statics[:, : system.front.dimension]),
+            path.acoustic.sum() + jacobian + system.projection.remainder(statics),
             len(statics),
         ]
     )

@@ -106,9 +106,9 @@ class Experiment:
         lexicon = {
             word: [[list(p.phones), p.probability] for p in entries] for word, entries in context.corpus.lexicon.items()
         }
-        self._root = FORMAT.digest(
-            context.features.set_key("train"), json.dumps(lexicon, sort_keys=True), plan.features, plan.front
-        )
+        speech, front = context.features.set_key("train"), context.features.front_end()
+        weights = [front.encoder] if front.encoder else []  # Its name may come to mean others.
+        self._root = FORMAT.digest(speech, json.dumps(lexicon, sort_keys=True), plan.features, plan.front, *weights)
         self._dev = FORMAT.digest(
             "dev" in context.corpus.sets and context.features.set_key("dev"), context.graphs.key, plan.search
         )
@@ -142,19 +142,20 @@ class Experiment:
     def _side_jobs(self, step: Step, parent: _Key) -> list[Callable[[], object]]:
         """What scoring will need, and can be made beside a step that often leaves a core idle."""
         features = self.context.features
-        if step.kind not in ("flat_start", "tree", "family"):
+        if step.kind not in ("flat_start", "tree", "family") or threads.count() == 1 or cluster.size() > 1:
             return []
         if step.kind == "family":  # It keeps its parent's graphs.
             return decodes.graph_jobs(self.context, Stage.load(self.context.cache.folder / parent.name).system)
-        sets = ("dev",) if step.kind == "flat_start" else self.sets
-        return [features.job(features.front_end(), name) for name in sets if name in features.corpus.sets]
+        front, sets = features.front_end(), ("dev",) if step.kind == "flat_start" else self.sets
+        # An encoder takes far longer than the step, and needs its progress bar.
+        return [features.job(front, name) for name in sets if name in features.corpus.sets and not front.encoder]
 
     def _train(self, name: str, step: Step, parent: _Key, key: _Key, folder: pathlib.Path) -> None:
         logging.info("%s: %s", name, step.name)
         self.context.cache.explain(f"  {step.name}", key.recipe, key.code)
         function = KINDS[step.kind].train
         assert function is not None
-        with threads.meanwhile(self._side_jobs(step, parent) if cluster.size() == 1 else ()):
+        with threads.meanwhile(self._side_jobs(step, parent)):
             seconds = stages.train(self.context, function, step.options, parent.name, folder)
         logging.info("%s: %s took %.1f s", name, step.name, seconds)
 

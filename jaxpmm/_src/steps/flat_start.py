@@ -14,7 +14,7 @@ from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.system import Acoustics, Search, System
 from jaxpmm._src.steps import growth
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import alignment
+from jaxpmm._src.training import alignment, discriminant
 from jaxpmm._src.training.chunks import Chunk, Item
 from jaxpmm._src.training.data import Data
 
@@ -49,11 +49,10 @@ class FlatStartOptions(growth.GrowthOptions):
 
 def delta_projection(data: Data, front: FrontEnd, order: int) -> Projection:
     """Statics and deltas, centred and scaled: squares in float32 cancel badly far from zero."""
-    matrix = delta_matrix(front.dimension, order)
-    plain = Projection(2 * order, matrix, np.zeros(len(matrix), np.float32), len(matrix))
+    plain = discriminant.linear(2 * order, delta_matrix(front.dimension, order))
 
     def moments(chunk: Chunk) -> tuple[int, np.ndarray, np.ndarray]:
-        frames = plain.apply(chunk.statics(), chunk.lengths)
+        frames = chunk.by_piece(lambda own: plain.apply(own.statics(), own.lengths))
         return len(frames), frames.sum(0, float), np.square(frames).sum(0, float)
 
     count, first, second = data.sum(moments)

@@ -4,36 +4,28 @@ import collections
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from absl import logging
 
 from jaxpmm._src import threads
-from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.errors import InputError, require_one_of, require_positive
 from jaxpmm._src.features.context import delta_matrix
-from jaxpmm._src.gaussians import blocks
 from jaxpmm._src.gaussians.blocks import Pairs
-from jaxpmm._src.gaussians.stats import Stats
 from jaxpmm._src.hmm import tying
-from jaxpmm._src.precision import hlda, update
+from jaxpmm._src.precision import update
 from jaxpmm._src.precision.statistics import variance_floor
 from jaxpmm._src.precision.stc import STC
-from jaxpmm._src.recogniser.projection import Projection
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps import growth
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import alignment, ml
+from jaxpmm._src.training import alignment, discriminant, ml
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of
 
-_FRAMES_FOR_EACH_INPUT = 30  # With fewer, a projection is not estimated.
-_BLOCKS, _BLOCK = 32, 64  # Blocks of one state's frames that are summed at once, and the frames in each.
 _FRAMES_FOR_STC = 500_000  # Enough for one square matrix; beyond it, frames are skipped evenly.
 
 
@@ -70,7 +62,7 @@ class ProjectionOptions(TreeOptions):
 
     Attributes:
       method: "lda" or "hlda", with the parent's states as classes.
-      splice: Frames on each side to project from. With 0, `deltas` is used.
+      splice: Frames on each side to project from. With 0, `deltas` is used. With an encoder, neither is.
       deltas: The highest order of deltas to project from, as in the thesis.
       dimension: The rows kept.
       stc_iterations: The iterations before which an STC transform is folded into the projection.
@@ -126,55 +118,6 @@ def tied_states(system: System, data: Data, options: TreeOptions) -> tuple[Syste
     return concluded(system, data, report, options)
 
 
-@jax.jit
-def _outer_products(frames: Array, real: Array) -> Array:
-    """Of `[1, o]`, summed over each of B blocks of frames [B, N, d], as [B, 1, (d + 1)^2]."""
-    extended = jnp.pad(frames, ((0, 0), (0, 0), (1, 0)), constant_values=1) * real[..., None]
-    return einsum("bni,bnj->bij", extended, extended).reshape(len(frames), 1, -1)
-
-
-def _class_stats(system: System, data: Data, inputs: Projection) -> Stats:
-    """Full statistics of each state's frames under `inputs`."""
-    size, d = system.tree.num_states, inputs.dimension
-    totals = np.zeros((size, (d + 1) ** 2), np.float32)
-
-    def chunk_blocks(chunk: Chunk) -> Iterator[tuple[np.ndarray, ...]]:
-        frames, pairs = inputs.apply(chunk.statics(), chunk.lengths), Pairs.aligned(data.alignments[chunk].states())
-        index, owners = blocks.sort_into_blocks(pairs.states, size, _BLOCK)
-        for start in range(0, len(owners), _BLOCKS):
-            own = padded(index[start : start + _BLOCKS], _BLOCKS, -1)
-            yield padded(owners[start : start + _BLOCKS], _BLOCKS, -1), frames[pairs.frames[own]], own >= 0
-
-    def summed(job: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
-        return job[0], np.asarray(_outer_products(*job[1:]))
-
-    for owners, sums in threads.imap(summed, (job for chunk in data.chunks for job in chunk_blocks(chunk))):
-        blocks.scatter_add(totals, owners[:, None], sums)
-    moments = cluster.total(totals).reshape(size, d + 1, d + 1)
-    return Stats(moments[:, 0, 0].astype(float), moments[:, 0, 1:].astype(float), moments[:, 1:, 1:])
-
-
-def _estimate_projection(system: System, data: Data, options: ProjectionOptions) -> Projection | None:
-    size = system.front.dimension
-    context = options.splice or 2 * options.deltas
-    matrix = (
-        np.eye((2 * context + 1) * size, dtype=np.float32) if options.splice else delta_matrix(size, options.deltas)
-    )
-    if data.num_frames < _FRAMES_FOR_EACH_INPUT * len(matrix):
-        return None
-    inputs, kept = (
-        Projection(context, matrix, np.zeros(len(matrix), np.float32), len(matrix)),
-        min(options.dimension, len(matrix)),
-    )
-    stats = _class_stats(system, data, inputs)
-    transform = np.array(hlda.hlda(stats, kept) if options.method == "hlda" else hlda.lda(stats), float)
-    mean = stats.first.sum(0) / stats.count.sum()
-    covariance = stats.second.sum(0, float) / stats.count.sum() - np.outer(mean, mean)
-    variances = ((transform[kept:] @ covariance) * transform[kept:]).sum(1, keepdims=True)
-    transform[kept:] /= np.sqrt(np.maximum(variances, 1e-3))
-    return dataclasses.replace(inputs, bias=-mean).then(transform).keeping(kept)
-
-
 def with_stc(system: System, data: Data, floor: float) -> System:
     """Estimates an STC transform and moves it into the projection, so that the mixtures stay diagonal."""
     mixtures, stride = system.mixtures, 1 + data.num_frames // _FRAMES_FOR_STC
@@ -195,7 +138,14 @@ def with_stc(system: System, data: Data, floor: float) -> System:
 
 
 def projected(system: System, data: Data, options: ProjectionOptions) -> tuple[System, Report]:
-    projection = _estimate_projection(system, data, options)
+    size = system.front.dimension
+    if system.front.encoder:  # Its vectors have their own context.
+        inputs = discriminant.spliced(system.front.observed, 0)
+    elif options.splice:
+        inputs = discriminant.spliced(size, options.splice)
+    else:
+        inputs = discriminant.linear(2 * options.deltas, delta_matrix(size, options.deltas))
+    projection = discriminant.estimate(system, data, inputs, options.dimension, options.method)
     if projection is None:
         logging.warning(
             "%d frames are too few for %s: keeping the parent's features", data.num_frames, options.method.upper()

@@ -65,14 +65,14 @@ def _splines(system: System) -> Splines:
 
 
 def _with_splines(system: System, data: Data, options: SplineOptions) -> System:
-    if system.front.width == system.front.dimension:
+    if system.front.width == system.front.observed:
         raise InputError("splines need a conditioning value: set features.snr, or give conditioning")
     if not isinstance(system.mixtures.gaussians.family, Diagonal):
         raise InputError("splines need diagonal mixtures")
     if system.part(Splines):
         return system
     stride = 1 if options.categorical else 1 + data.num_frames // 100_000
-    sample = np.concatenate(cluster.gather(np.concatenate([chunk.statics()[::stride] for chunk in data.chunks])))
+    sample = np.concatenate(cluster.gather(np.concatenate([chunk.statics()[::stride].copy() for chunk in data.chunks])))
     values = refinements.for_each_dimension(system.front.conditioning(sample), system.dimension)
     flat = splines.initialise_splines(system.mixtures, values, options.knots, options.categorical)
     return system.with_part(jax.device_get(flat))

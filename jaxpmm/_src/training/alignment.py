@@ -28,10 +28,11 @@ def transcripts(system: System, chunk: Chunk) -> Graph:
 
 def _by_beam(system: System, data: Data) -> Data:
     score, rows = scoring(system, data)
-    graphs = threads.overlapped(transcripts(system, chunk) for chunk in data.chunks)
+    inputs = threads.overlapped((transcripts(system, chunk), chunk.split(rows[chunk])) for chunk in data.chunks)
 
     def align(chunk: Chunk) -> Alignment:
-        decoder, own = Decoder(next(graphs), system.tree.labels, system.loops), chunk.split(rows[chunk])
+        graph, own = next(inputs)
+        decoder = Decoder(graph, system.tree.labels, system.loops)
         paths = threads.imap(lambda i: decoder.segments(score(own[i]), i), range(len(own)))
         return Alignment.of(list(paths), chunk.lengths)
 

@@ -14,6 +14,7 @@ from jaxpmm._src.errors import InputError
 from jaxpmm._src.records.types import Utterance
 
 CHUNK_FRAMES = 250_000  # Enough to fill each state's blocks, and few enough to hold.
+_PIECE_VALUES = 4_000_000  # A whole chunk of cepstra, but a small part of an encoder's vectors.
 
 
 class Item(NamedTuple):
@@ -55,6 +56,14 @@ class Chunk:
 
     def statics(self) -> np.ndarray:
         return np.concatenate([item.statics() for item in self.items])
+
+    def by_piece(self, function: Callable[["Chunk"], np.ndarray]) -> np.ndarray:
+        """Joins what a function makes of a few items at a time, so that wide static features need little memory."""
+        return np.concatenate([function(own) for own in self.pieces()])
+
+    def pieces(self) -> list["Chunk"]:
+        groups = itertools.groupby(zip(self.offsets * self.items[0].width // _PIECE_VALUES, self.items), lambda x: x[0])
+        return [Chunk(self.number, [item for _, item in group]) for _, group in groups]
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.offsets[1:-1])

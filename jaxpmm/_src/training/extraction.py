@@ -8,7 +8,6 @@ import os
 import pathlib
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from absl import logging
@@ -17,7 +16,8 @@ from jaxpmm._src import progress, threads
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.caching.workspace import Cache
 from jaxpmm._src.corpora import archives
-from jaxpmm._src.errors import naming
+from jaxpmm._src.encoders.encoder import Encoder
+from jaxpmm._src.errors import InputError, naming
 from jaxpmm._src.features.cepstra import FeatureOptions
 from jaxpmm._src.recogniser import vtln
 from jaxpmm._src.recogniser.formats import FORMAT
@@ -46,48 +46,6 @@ def stamps(source: str) -> list[tuple[int, ...]]:
 def stamp(utterances: Sequence[Utterance]) -> str:
     """Changes when the speech does. The files are not read."""
     return FORMAT.digest([str((dataclasses.replace(u, words=None), stamps(u.source))) for u in utterances])
-
-
-def extract(
-    cache: Cache,
-    key: Any,
-    front: FrontEnd,
-    utterances: Sequence[Utterance],
-    speeds: Sequence[float],
-    conditioning: Conditioning | None,
-    early: bool = False,
-) -> list[Item]:
-    """The items of a set, by speed and then speaker, from the cache entry for `key`. Unreadable ones have no frames.
-
-    An `early` call only fills the cache, and shows nothing.
-    """
-    speakers = by_speaker(utterances)
-
-    def build(folder: pathlib.Path) -> None:
-        index, mine, name = {}, cluster.share(speakers), f"{cluster.rank()}.f32"
-        # The threads take a speaker each, unless a few speakers say it all: then they share one.
-        each = threads.imap if len(mine) >= 4 * threads.count() or len(utterances) < 4 * len(speakers) else map
-        with naming(folder / name), (folder / name).open("wb") as file:
-            results = each(lambda group: front.extract(group, speeds, conditioning), mine)
-            for group, copies in zip(mine, results if early else progress.bar(results, "features", len(mine))):
-                for speed, (_, copy) in zip(speeds, copies):
-                    for utterance, (frames, problem, *_) in zip(group, copy):
-                        index[f"{speed} {utterance.id}"] = [name, file.tell(), len(frames), problem]
-                        file.write(frames.tobytes())
-        index = cluster.merged(index)
-        cluster.on_writer(lambda: FORMAT.save(folder / "index.safetensors", index))
-
-    folder = cache.made_by("features", key, build)
-    if early:
-        return []
-    index, items = FORMAT.load(folder / "index.safetensors"), []
-    for speed, utterance in itertools.product(speeds, itertools.chain(*speakers)):
-        name, offset, length, problem = index[f"{speed} {utterance.id}"]
-        if problem and speed == speeds[0]:
-            logging.warning("%s is left out: %s", utterance.id, problem)
-        speaker = utterance.speaker if speed == 1 else f"{utterance.speaker} x{speed}"
-        items.append(Item(utterance, speed, speaker, folder / name, offset, length, front.width))
-    return items
 
 
 @dataclasses.dataclass(eq=False)
@@ -120,10 +78,15 @@ class Features:
         external = archives.read_features(train[0]).shape[1] if train[0].kind == "features" else 0
         sample = np.asarray(next(iter(self.conditioning.values()))) if self.conditioning else None
         given = 0 if sample is None else sample.shape[1] if sample.ndim == 2 else 1
-        front = FrontEnd(features, options, self.corpus.sample_rate, None, external, given)
+        # The warper and the priors know nothing of an encoder.
+        plain = dataclasses.replace(features, encoder="", encoder_layer=0)
+        front = FrontEnd(plain, options, self.corpus.sample_rate, None, external, given)
+        if external and features.encoder:
+            raise InputError("features.encoder needs audio, but the corpus holds features")
         if external:
             logging.info("  the corpus holds features, not audio, so there is no VTLN, and there are no priors")
             return front
+        encoder = Encoder.named(features.encoder, features.encoder_layer) if features.encoder else None
 
         def train_parts(folder: pathlib.Path) -> None:
             speakers = by_speaker(train)
@@ -134,7 +97,8 @@ class Features:
         with self.stopwatch():
             inputs = front, self.fingerprints["train"]
             folder = self.cache.made_by("front", inputs, lambda folder: cluster.on_writer(lambda: train_parts(folder)))
-        return dataclasses.replace(front, **FORMAT.load(folder / "parts.safetensors"))
+        parts = FORMAT.load(folder / "parts.safetensors")
+        return dataclasses.replace(front, features=features, encoder=encoder, **parts)
 
     @contextlib.contextmanager
     def stopwatch(self) -> Iterator[None]:
@@ -151,21 +115,52 @@ class Features:
         front = self.front_end()
         return round(sum(item.length for item in self.items(front, "train")) * front.frame_shift / 3600, 1)
 
-    def _extraction(self, front: FrontEnd, name: str, speeds: list[float]) -> tuple[str, Callable[..., list[Item]]]:
-        key, members = FORMAT.digest(front, self.fingerprints[name], speeds), self.corpus.sets[name]
-        return key, functools.partial(extract, self.cache, key, front, members, speeds, self.conditioning)
+    def _made(self, front: FrontEnd, name: str, speeds: Sequence[float], shown: bool = True) -> pathlib.Path:
+        """The cache's folder of a set's features. An utterance that cannot be read has none."""
+        speakers = cluster.share(by_speaker(self.corpus.sets[name]))
+
+        def build(folder: pathlib.Path) -> None:
+            index, path = {}, folder / f"{cluster.rank()}.f32"
+            # The threads take a speaker each. They share one if a few say it all, or if an encoder's are large.
+            many = len(speakers) >= 4 * threads.count() or sum(map(len, speakers)) < 4 * len(speakers)
+            each = threads.imap if many and not front.encoder else map
+            results = each(lambda group: front.extract(group, speeds, self.conditioning), speakers)
+            with naming(path), path.open("wb") as file:
+                for group, copies in zip(
+                    speakers, progress.bar(results, "features", len(speakers)) if shown else results
+                ):
+                    for speed, (_, copy) in zip(speeds, copies):
+                        for utterance, (frames, problem, *_) in zip(group, copy):
+                            index[f"{speed} {utterance.id}"] = [path.name, file.tell(), len(frames), problem]
+                            file.write(frames.tobytes())
+            index = cluster.merged(index)
+            cluster.on_writer(lambda: FORMAT.save(folder / "index.safetensors", index))
+
+        return self.cache.made_by("features", self._key(front, name, speeds), build)
+
+    def _key(self, front: FrontEnd, name: str, speeds: Sequence[float]) -> str:
+        return FORMAT.digest(front, self.fingerprints[name], list(speeds))
+
+    def _read(self, front: FrontEnd, name: str, speeds: Sequence[float]) -> Iterator[Item]:
+        folder = self._made(front, name, speeds)
+        index = FORMAT.load(folder / "index.safetensors")
+        for speed, utterance in itertools.product(speeds, itertools.chain(*by_speaker(self.corpus.sets[name]))):
+            file, offset, length, problem = index[f"{speed} {utterance.id}"]
+            if problem and speed == speeds[0]:
+                logging.warning("%s is left out: %s", utterance.id, problem)
+            speaker = utterance.speaker if speed == 1 else f"{utterance.speaker} x{speed}"
+            yield Item(utterance, speed, speaker, folder / file, offset, length, front.width)
 
     def job(self, front: FrontEnd, name: str) -> Callable[[], object]:
         """Making a set's features, for `threads.meanwhile`."""
-        return functools.partial(self._extraction(front, name, [1.0])[1], early=True)
+        return functools.partial(self._made, front, name, [1.0], shown=False)
 
     def items(self, front: FrontEnd, name: str, speeds: tuple[float, ...] = (1.0,)) -> list[Item]:
-        """A set's utterances under a front end. The original speed has its own entry, which all stages share."""
+        """A set's utterances, by speed and then speaker. The original speed has its own entry, which stages share."""
         items = []
         for group in filter(None, ([s for s in speeds if s == 1], [s for s in speeds if s != 1])):
-            key, make = self._extraction(front, name, group)
-            if key not in self._items:
+            if (key := self._key(front, name, group)) not in self._items:
                 with self.stopwatch():
-                    self._items[key] = make()
+                    self._items[key] = list(self._read(front, name, group))
             items += self._items[key]
         return items

@@ -1,7 +1,6 @@
 """Statistics of the training set, and the maximum-likelihood update (Sim, 2006, section 4.1)."""
 
 import dataclasses
-import pathlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.occupancies import corpus_sums
 from jaxpmm._src.training.rows import rows_of, scored
-from jaxpmm._src.training.stores import ChunkStore
+from jaxpmm._src.training.stores import ChunkStore, Computed
 from jaxpmm._src.varying import scaled
 from jaxpmm._src.varying.weights import VaryingWeights
 
@@ -92,14 +91,11 @@ def single_pass_statistics(system: System, data: Data, new: System, full: bool) 
         raise InputError("single-pass retraining needs the same frames: keep the frame length and shift")
     others, rows, model, d = dict(zip(data.chunks, other.chunks)), rows_of(system, data), system.linear(), new.dimension
 
-    class Both(ChunkStore):
-        def __getitem__(self, chunk: Chunk) -> np.ndarray:
-            return np.column_stack([new.frames(others[chunk].statics(), chunk.lengths), rows[chunk]])
+    def both(chunk: Chunk) -> np.ndarray:
+        return np.column_stack([others[chunk].by_piece(lambda x: new.frames(x.statics(), x.lengths)), rows[chunk]])
 
     model = dataclasses.replace(model, expand=observe.on_columns(model.expand, d, d + rows[data.chunks[0]].shape[1]))
-    totals, _ = sums(
-        data, model, Both(pathlib.Path()), observe.on_columns(observe.FULL if full else observe.DIAGONAL, 0, d)
-    )
+    totals, _ = sums(data, model, Computed(both), observe.on_columns(observe.FULL if full else observe.DIAGONAL, 0, d))
     return (observe.full_stats if full else observe.projected_stats)(totals, d)
 
 

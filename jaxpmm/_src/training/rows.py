@@ -24,12 +24,13 @@ from jaxpmm._src.splines.splines import Splines
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.shards import Held, Shard, Utterances, held, shards_of, utterances_of
-from jaxpmm._src.training.stores import ArrayStore, ChunkStore
+from jaxpmm._src.training.stores import ArrayStore, ChunkStore, Computed
 from jaxpmm._src.varying import trajectory
 from jaxpmm._src.varying.trajectory import Trajectory
 from jaxpmm._src.varying.weights import VaryingWeights
 
 _TILE = 512
+_MOST_VALUES = 10**9  # A second copy of more would push the first out of the page cache.
 
 
 def stored(data: Data, make: Callable[[Chunk], np.ndarray]) -> ChunkStore:
@@ -109,19 +110,31 @@ def adapted(transforms: Array, frames: Array, utterances: Utterances) -> tuple[A
     return sum(own[spans] * x[:, None] for own, x in zip(transforms.transpose(2, 0, 1), extend(frames).T)), None
 
 
+def unstored(system: System, data: Data) -> ChunkStore:
+    """`system.rows` of each chunk, for a step that reads them once."""
+    return Computed(lambda chunk: chunk.by_piece(lambda x: system.rows(x.statics(), x.lengths, data.speakers(x))))
+
+
 def _rows_on_host(system: System, data: Data) -> ChunkStore:
-    if (adaptive := system.adaptive) is system.transforms[-1] and not system.acoustics.refinements:
-        frames = rows_of(system.before_speaker(), data)  # They outlast many changes of the speakers' transforms.
-        return stored(data, lambda chunk: adaptive.apply(frames[chunk], chunk.lengths, data.speakers(chunk)))
-    return stored(data, lambda chunk: system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk)))
+    """SAT has the frames before the speakers' transforms already, and they outlast many changes of those."""
+    adaptive, before = system.adaptive, system.before_speaker()
+    if adaptive is not system.transforms[-1] or system.acoustics.refinements or _name(before) not in data.scratch:
+        return stored(data, unstored(system, data).__getitem__)
+    frames = rows_of(before, data)
+
+    def make(chunk: Chunk) -> np.ndarray:
+        return adaptive.apply(frames[chunk], chunk.lengths, data.speakers(chunk))
+
+    return Computed(make) if data.num_frames * system.dimension > _MOST_VALUES else stored(data, make)
 
 
 @backend.kernel(_rows_on_host)
 @devices.patiently
 def transformed_rows(system: System, data: Data) -> ChunkStore:
-    """`system.rows` of each chunk. The static features go up once."""
+    """`system.rows` of each chunk. The static features go up once, unless they are as wide as an encoder's."""
     *earlier, last = system.transforms
-    if system.part(VaryingWeights) or system.part(Splines) or not isinstance(last, Adaptive | Trajectory | Projection):
+    known, wide = isinstance(last, Adaptive | Trajectory | Projection), system.front.encoder and not earlier
+    if system.part(VaryingWeights) or system.part(Splines) or wide or not known:
         return _rows_on_host(system, data)
     shards = shards_of(data)
     if earlier:
@@ -139,12 +152,16 @@ def transformed_rows(system: System, data: Data) -> ChunkStore:
     return Held(data, values, Shard.by_chunk, ArrayStore)
 
 
+def _name(system: System) -> str:
+    return f"rows {len(system.transforms)}"
+
+
 def rows_of(system: System, data: Data, make: Callable[[], ChunkStore] | None = None) -> ChunkStore:
     """Each chunk's rows. A step that has a quicker way to `make` them calls this first."""
     weights, fixed = system.part(VaryingWeights), [own is system.adaptive or own for own in system.transforms]
     speakers = system.adaptive and data.transforms
     sources = data.chunks, speakers, weights and weights.means, not system.part(Splines), *fixed
-    return data.scratch.latest(f"rows {len(fixed)}", sources, make or (lambda: transformed_rows(system, data)))
+    return data.scratch.latest(_name(system), sources, make or (lambda: transformed_rows(system, data)))
 
 
 def scored(system: System, data: Data) -> tuple[LinearModel, ChunkStore]:

@@ -57,6 +57,16 @@ class ArrayStore(ChunkStore):
         self._layouts[chunk.number] = value.dtype, value.shape
 
 
+class Computed(ChunkStore):
+    """Values that are made each time that they are read, and take no room."""
+
+    def __init__(self, make: Callable[[Chunk], Any]):
+        self._make = make
+
+    def __getitem__(self, chunk: Chunk) -> Any:
+        return self._make(chunk)
+
+
 class Scratch:
     """Room for one stage's stores, and its memory of what is costly to make again."""
 
@@ -69,6 +79,9 @@ class Scratch:
         store = kind(folder := pathlib.Path(tempfile.mkdtemp(dir=self._folder)))
         weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
         return store
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._latest
 
     def latest(self, name: str, sources: tuple[object, ...], make: Callable[[], _T]) -> _T:
         """`make()`, unless the last value of this name was made from the very same objects, or equal bytes."""

@@ -1,0 +1,1 @@
+"""Pretrained speech encoders, run in JAX from the files that their publishers give."""
