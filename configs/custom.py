@@ -82,11 +82,12 @@ def _discriminative(config: ConfigDict) -> None:
     # With more speech, a cascade memorises less of it, and needs less disturbing.
     calmer = dict(mask=by_hours({4: 12, 14: 6}), dropout=by_hours({4: 0.3, 14: 0.15}))
     config.cascade = step(
-        "cascade", epochs=by_hours({4: 15.0, 14: 10.0}), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
+        "cascade", epochs=by_hours({4: 24.0, 14: 16.0}), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
     )
     config.cascade.update(weight=by_hours({4: 0.6, 14: 0.65}), scale=by_hours({4: 1.9, 14: 1.7}))
-    config.short_cascade = variant("cascade", epochs=by_hours({4: 9.0, 14: 6.0}), seed=1)
-    config.lattice_free = step("lattice_free", **calmer)
+    config.short_cascade = variant("cascade", epochs=by_hours({4: 15.0, 14: 10.0}), seed=1)
+    config.lattice_free = step("lattice_free", learning_rate=0.002, **calmer)
+    config.untranscribed = step("untranscribed", **calmer)
 
 
 def _decoding(config: ConfigDict) -> None:

@@ -33,7 +33,7 @@ import jaxpmm
 from experiments.watching import measuring
 from jaxpmm._src import backend, threads
 from jaxpmm._src.cascade.cascade import STRIDE
-from jaxpmm._src.cascade.cascade_ascent import ROUND, WINDOW
+from jaxpmm._src.cascade.cascade_ascent import ROUND
 from jaxpmm._src.decoding.scorer import score_pairs
 from jaxpmm._src.report.tables import text_table
 from jaxpmm._src.steps import cascade, discriminative, families, sat, time_varying
@@ -50,7 +50,7 @@ TOLERANCE = 0.01  # Of the difference between the sides, as a share of what the 
 MOST_AN4_WER = 6.0
 _ITERATIONS = 4
 _DIMENSION, _SMALL_DIMENSION = 40, 8
-_SMALL_CASCADE: dict[str, Any] = {"layers": 1, "width": 16, "centroids": 2, "subspace": 2, "dimension": 8, "batch": 16}
+_SMALL_CASCADE: dict[str, Any] = {"layers": 1, "width": 16, "units": 16, "dimension": 8, "batch": 16}
 
 
 def _ml(system: System, data: Data) -> tuple[System, Report]:
@@ -76,7 +76,7 @@ def stages_for(system: System, data: Data) -> dict[str, Stage]:
     spam = {"name": "spam", "order": min(system.dimension, system.tree.num_states // 4), "learn_basis": True}
     plain: dict[str, Any] = {"source": "states", "trajectory": TrajectoryOptions(offset_features=False)}
     layers = cascade.CascadeOptions(**({} if system.dimension == _DIMENSION else _SMALL_CASCADE))
-    epochs = _ITERATIONS * ROUND * STRIDE * WINDOW * layers.batch / data.num_frames
+    epochs = _ITERATIONS * ROUND * STRIDE * layers.window * layers.batch / data.num_frames
     steps = {
         "spam": (families.family, families.FamilyOptions(spam, iterations=_ITERATIONS, basis_iterations=1)),
         "mpe": (discriminative.discriminative, discriminative.EbwOptions(prior="mmi", **updates)),

@@ -119,7 +119,7 @@ class Cases:
         yield kernel(self.path, model, data, speech, terms)
 
     def _cascade(self):
-        options = cascade.CascadeOptions(layers=2, width=24, centroids=3, subspace=2, dimension=5)
+        options = cascade.CascadeOptions(layers=2, width=24, units=9, dimension=5)
         start = cascade._start(self.system.dimension, self.system.tree.num_states, options)
         start = jax.tree.map(lambda x: x + np.random.default_rng(0).normal(0, 0.1, x.shape).astype("f"), start)
         bigram = lattice_free.Bigram.counted(self.data.visits[0], cascade._successions(self.data))

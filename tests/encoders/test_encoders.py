@@ -10,6 +10,7 @@ import pytest
 import safetensors.numpy
 
 import jaxpmm
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.encoders import pretrained
 from jaxpmm._src.encoders.encoder import Encoder
 from jaxpmm._src.features.spectrum import Framing
@@ -108,12 +109,28 @@ def test_a_model_keeps_to_its_commit_when_the_hub_moves_on(tmp_path, monkeypatch
         Encoder.named("some/third", 0)
 
 
+def test_a_cascade_reads_the_encoder_and_the_gaussians_can_still_be_trained(lab, tmp_path):
+    config = lab.config({"features.encoder": str(RECORDED / "whisper"), "sets": ("test",), "hlda.dimension": 7})
+    config.cascade = jaxpmm.step("cascade", epochs=6.0, layers=1, width=16, units=16, dimension=8, batch=8)
+    config.self_training.update(leaves=2, cascade={"epochs": 1.0})
+    results = lab.run(tmp_path, "hlda", name := "hlda_cascade_mpe_self_training", config=config)
+    recogniser = jaxpmm.Recogniser(tmp_path / name)
+    model, rows = recogniser.model, next(iter(recogniser.frames(lab.speaker).values()))
+    assert model.part(CascadeScorer).cascade.entry.shape == (3 * (7 + 8), 16) and rows.shape[1] == 7 + 8
+    np.testing.assert_allclose(model.log_likelihoods(rows), model.static().log_likelihoods(rows[:, :7]), rtol=1e-5)
+    assert (np.diff(results["hlda_cascade_mpe"]["criterion"]) > 0).all()
+    assert results[name]["sets"]["test"]["wer"] < results["hlda"]["sets"]["test"]["wer"] + 3
+
+
 def test_a_system_trains_on_an_encoder_and_accepts_no_other(lab, tmp_path, call, monkeypatch):
     monkeypatch.setattr(chunks, "_PIECE_VALUES", 20_000)
     folder = shutil.copytree(RECORDED / "whisper", tmp_path / "encoder")
     config = lab.config({"features.encoder": str(folder), "sets": ("test",), "hlda.dimension": 7})
     results, model = lab.run(tmp_path / "work", "hlda_sat", config=config), tmp_path / "work" / "hlda_sat"
-    matrix = jaxpmm.Recogniser(model).model.projection.matrix
+    system = jaxpmm.Recogniser(model).model
+    matrix, first = system.projection.matrix, system.adaptive.first
+    assert first.search.options.lm_scale == 2.25 * config.search.lm_scale
+    assert system.searching(first.search.options).adaptive.first.search.options == first.search.options
     assert matrix.shape == (8 + 8, 8 + 8) and np.abs(matrix[:7, 8:]).max() > 0.1
     assert results["hlda_sat"]["sets"]["test"]["wer"] < 50
     moved = folder.rename(tmp_path / "moved")

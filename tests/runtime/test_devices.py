@@ -100,7 +100,7 @@ def test_one_gaussians_sums_over_many_batches_equal_float64_ones():
 def test_two_processes_average_their_cascades_after_each_round(trained, monkeypatch):
     """Two threads stand in for them, each with one chunk."""
     (system, data), own, given, barrier, climb = trained, threading.local(), {}, threading.Barrier(2), Climber.climb
-    sizes = {"layers": 1, "width": 8, "centroids": 2, "subspace": 2, "dimension": 4, "batch": 4}
+    sizes = {"layers": 1, "width": 8, "units": 6, "window": 32, "dimension": 4, "batch": 4}
     options, rounds = cascade.CascadeOptions(epochs=2 * ROUND * 96 * 4 / data.num_frames, **sizes), ([], [])
 
     def gather(value):

@@ -3,8 +3,9 @@ import ast
 import numpy as np
 import pytest
 
+from jaxpmm._src.training import rows
 from jaxpmm._src.training.chunks import Chunk
-from jaxpmm._src.training.stores import ArrayStore
+from jaxpmm._src.training.stores import ArrayStore, Computed
 
 VALUES = np.arange(12, dtype=np.float32).reshape(3, 4)
 
@@ -17,3 +18,14 @@ def test_arrays_come_back_without_the_parser_that_threads_can_break(tmp_path, mo
         patch.delattr(ast, "parse")
         found = store[chunk]
     np.testing.assert_array_equal(found, value, strict=True)
+
+
+@pytest.mark.parametrize(("in_sat", "most", "copies"), [(False, 10**9, 1), (True, 10**9, 2), (True, 1, 1)])
+def test_only_sat_on_a_small_corpus_keeps_two_copies_of_its_rows(lab, tmp_path, monkeypatch, in_sat, most, copies):
+    monkeypatch.setattr(rows, "_MOST_VALUES", most)
+    system, data = lab.resumed("hlda_sat", tmp_path)
+    if in_sat:
+        rows.rows_of(system.before_speaker(), data)
+    found, chunk = rows.rows_of(system, data), data.chunks[1]
+    np.testing.assert_allclose(found[chunk], system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk)))
+    assert len(list(tmp_path.glob("scratch/*/1.bin"))) == copies and isinstance(found, Computed) == (most == 1)

@@ -280,11 +280,11 @@ def test_a_subspace_model_fits_better_than_single_gaussians_and_changes_their_wo
 
 
 def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab, tmp_path):
-    sizes = {"layers": 2, "width": 32, "mixtures": 16, "centroids": 3, "subspace": 2, "dimension": 12, "batch": 16}
+    sizes = {"layers": 2, "width": 32, "units": 48, "dimension": 12, "batch": 8}
     gentle = {"tempo": 0.05, "mixing": 0.05, "mask": 2, "dropout": 0.1}  # So small a cascade memorises little.
     steps = [
         step("cascade", epochs=12.0, learning_rate=0.01, **sizes, **gentle),
-        step("lattice_free", epochs=4.0, learning_rate=0.002, batch=16, **gentle),
+        step("lattice_free", epochs=4.0, learning_rate=0.002, batch=8, **gentle),
         step("adaptation", leaves=2, cascade={"epochs": 3.0} | gentle),
     ]
     config = extended(lab, "variant", "plain", steps)
@@ -301,7 +301,30 @@ def test_a_cascade_raises_its_criterion_and_saves_errors_of_single_gaussians(lab
     assert recogniser.decode(lab.speaker, speakers=saved) == recogniser.decode(lab.speaker)
 
 
-@pytest.mark.parametrize("section", [step("lattice_free"), step("adaptation", cascade={"epochs": 1.0})])
+def test_untranscribed_speech_teaches_a_cascade_its_speakers(lab, tmp_path, caplog):
+    sizes = {"layers": 1, "width": 32, "units": 32, "dimension": 12, "batch": 8, "tempo": 0.05, "mixing": 0.0}
+    steps = [step("cascade", epochs=4.0, **sizes), step("untranscribed", epochs=4.0, batch=8, beam=24.0, tempo=0.05)]
+    root = shutil.copytree(lab.root, tmp_path / "corpus")
+    config = extended(lab, "variant", "tri", steps, {"corpus.root": str(root), "sets": ()})
+    config.systems.teacher = system("tri", "step0")
+    alone = lab.run(tmp_path / "work", "teacher", "variant", config=config)
+    assert alone["variant"]["sets"]["test"]["errors"] == alone["teacher"]["sets"]["test"]["errors"]
+
+    # The speech of `test` stands in for more from its speakers: one long recording of each, and a damaged file.
+    for folder in (root / "test").iterdir():
+        (own := root / "untranscribed" / folder.name).mkdir(parents=True)
+        samples = np.concatenate([soundfile.read(path)[0] for path in sorted(folder.glob("*.wav"))])
+        soundfile.write(own / "long.wav", np.resize(samples, 45 * 8000), 8000)
+    (own / "damaged.wav").write_text("RIFF")
+    taught = lab.run(tmp_path / "work", "variant", config=config)["variant"]
+    assert set(taught["sets"]) == {"dev", "test"} and "damaged is left out" in caplog.text
+    assert taught["curves"]["criterion"][-1] > taught["curves"]["criterion"][0]
+    assert taught["sets"]["test"]["errors"] < alone["teacher"]["sets"]["test"]["errors"]
+
+
+@pytest.mark.parametrize(
+    "section", [step("lattice_free"), step("untranscribed"), step("adaptation", cascade={"epochs": 1.0})]
+)
 def test_a_step_that_needs_a_cascade_says_so(lab, tmp_path, section):
     with pytest.raises(jaxpmm.InputError, match='kind "cascade" before'):
         lab.run(tmp_path, "variant", config=extended(lab, "variant", "hlda", [section]))

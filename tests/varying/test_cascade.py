@@ -12,21 +12,25 @@ import scipy.stats
 from jaxpmm._src.cascade import cascade
 from jaxpmm._src.cascade.cascade import Cascade, Layer
 from jaxpmm._src.cascade.cascade_ascent import Ascent, Speech, adapted, disturbed, likeliest, windows
-from jaxpmm._src.cascade.cascade_criterion import Batch, criterion
+from jaxpmm._src.cascade.cascade_criterion import Batch, criterion, criterion_and_slope, on_all_devices
+from jaxpmm._src.cascade.centroid_layer import CentroidLayer
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.scorer import all_scores, given_scores, with_stream
 from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.gaussians.blocks import Pairs
 
 RNG = np.random.default_rng(0)
-d, D, G, K, m, e, S = 2, 5, 3, 4, 2, 3, 6
+d, D, H, G, K, m, e, S = 2, 5, 7, 3, 4, 2, 3, 6
 
 
 def normal(*shape):
     return (0.4 * RNG.normal(size=shape)).astype("f")
 
 
-LAYERS = tuple(Layer(normal(3 * D, m * G), normal(K, m, G), normal(K, G), normal(K * (1 + m) * G, D)) for _ in range(2))
+LAYERS = (
+    CentroidLayer(normal(3 * D, m * G), normal(K, m, G), normal(K, G), normal(K * (1 + m) * G, D)),
+    Layer(normal(D, H), normal(H), normal(D, H), normal(5, H), normal(H, D)),
+)
 MODEL = Cascade(normal(3 * d, D), LAYERS, normal(D, e), normal(S, e), normal(S, e))
 
 
@@ -38,7 +42,11 @@ def vector(frames, t, depth):
     """The vector at time t after so many layers, by the definition."""
     if depth == 0:
         return frames.take([t - 1, t, t + 1], 0, mode="clip").ravel() @ MODEL.entry
-    layer, below = LAYERS[depth - 1], [vector(frames, t + lag, depth - 1) for lag in (-3, 0, 3)]
+    layer = LAYERS[depth - 1]
+    below = [vector(frames, t + 3 * lag, depth - 1) for lag in range(-layer.reach, layer.reach + 1)]
+    if isinstance(layer, Layer):
+        filtered = sum(unit(x) @ layer.values * own for x, own in zip(below, layer.filters))
+        return below[2] + (np.maximum(unit(below[2]) @ layer.gates + layer.biases, 0) * filtered) @ layer.shifts
     points = (np.concatenate([unit(x) for x in below]) @ layer.projection).reshape(m, G)
     offsets = points - layer.centroids
     posteriors = scipy.special.softmax(layer.log_weights + scipy.stats.norm.logpdf(offsets).sum(1), 0)[:, None]
@@ -66,7 +74,7 @@ def test_against_a_unigram_the_criterion_is_the_log_posterior_of_the_aligned_sta
     shares, gains = np.array([[0.8], [0.2]]), np.ones((2, 1, 1, D))
     batch = Batch(frames[None], gains, states, np.array([unigram.among(own) for own in states]), shares)
     scores = np.array(cascade.features(MODEL, frames[None])[0] @ cascade.parameters(MODEL).T)
-    np.testing.assert_allclose(scores[2:7], [densities(frames, 3 * t + 1) for t in range(2, 7)], atol=1e-4)
+    np.testing.assert_allclose(scores[3:6], [densities(frames, 3 * t + 1) for t in range(3, 6)], atol=1e-4)
     posteriors = scipy.special.log_softmax(0.7 * scores + np.log(unigram.priors), 1)
     expected = (shares * posteriors[np.arange(9), states[..., 0, 0]]).sum()
     np.testing.assert_allclose(jax.jit(criterion)(MODEL, unigram, 0.7, batch), expected, rtol=1e-4)
@@ -86,6 +94,14 @@ def test_a_disturbed_window_is_the_blend_that_its_shares_say_but_for_one_blank_r
     assert (own[known] == states[known]).all() and 0.3 < shares[1].max() <= 0.4 and not shares[:, ~known].any()
     assert blank.sum(1).max() == 5 and (np.diff(blank.astype(int), prepend=0) == 1).sum(1).max() == 1
     assert 0.75 <= batch.gains.min() < 0.8 and 1.2 < batch.gains.max() <= 1.25
+
+
+def test_threads_that_share_a_batch_give_its_gradient(monkeypatch):
+    monkeypatch.setenv("JAXPMM_THREADS", "3")
+    stream = CascadeScorer(MODEL, np.zeros(d, "f"), np.ones(d, "f"), 1, 1, Bigram.counted(np.ones(S)))
+    batch = disturbed(stream, normal(50, 96, d), RNG.integers(S, size=(50, 32, 1)), Ascent(mixing=0.4), RNG)
+    given = MODEL, stream.bigram, 0.5, batch
+    chex.assert_trees_all_close(on_all_devices(*given), criterion_and_slope(*given), atol=1e-5)
 
 
 def test_a_window_has_the_states_around_the_frames_that_it_scores_at_any_tempo():
@@ -115,6 +131,6 @@ def test_adapting_moves_only_the_layers_and_makes_the_speakers_states_likelier()
 
 
 def test_a_vector_far_from_every_centroid_has_a_finite_shift_and_gradient():
-    layer = Layer(1e3 * LAYERS[0].projection, *jax.tree.leaves(LAYERS[0])[1:])
-    found = jax.jit(jax.value_and_grad(lambda own: cascade.shift(own, normal(1, 4, D)).sum()))(layer)
+    layer = CentroidLayer(1e3 * LAYERS[0].projection, *jax.tree.leaves(LAYERS[0])[1:])
+    found = jax.jit(jax.value_and_grad(lambda own: own.shift(normal(1, 4, D)).sum()))(layer)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))

@@ -1,1 +1,1 @@
-"""A cascade of fMPE layers, trained by lattice-free MMI."""
+"""The network of a hybrid, trained by lattice-free MMI."""

@@ -1,17 +1,20 @@
 """Lattice-free MMI of a cascade on a batch of windows, and its gradient."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmm._src import backend, devices
+from jaxpmm._src import backend, devices, threads
 from jaxpmm._src.arrays import Array, einsum, padded
 from jaxpmm._src.cascade import cascade as model
 from jaxpmm._src.cascade.cascade import Cascade
 from jaxpmm._src.discriminative import lattice_free
 from jaxpmm._src.discriminative.lattice_free import Bigram
+
+_LEAST_VECTORS = 512  # For a thread.
 
 
 class Batch(NamedTuple):
@@ -31,23 +34,23 @@ class Batch(NamedTuple):
     chances: Array
     shares: Array
 
-    @property
-    def places(self) -> tuple[Array, ...]:
-        """Where its states are among scores [S, T, B]."""
-        _, length, count, _ = self.states.shape
-        return self.states, np.arange(length)[:, None, None], np.arange(count)[:, None]
-
-
-def _numerators(scores: Array, chances: Array, shares: Array) -> Array:
-    return (shares * jax.vmap(lattice_free.numerator)(chances, scores)).sum()
+    def divided(self, count: int) -> list["Batch"]:
+        """So many equal parts. Any windows that fill them out have no weight."""
+        windows = np.arange(len(self.frames) + -len(self.frames) % count)
+        each = zip(self._replace(shares=padded(self.shares, (len(self.shares), len(windows)))), (0, 1, 2, 2, 1))
+        return list(map(Batch, *(np.split(own.take(windows, axis, mode="clip"), count, axis) for own, axis in each)))
 
 
 def criterion(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> Array:
     """The weighted log posteriors of the references, when `scale` multiplies the log densities."""
-    phi = model.features(cascade, batch.frames, batch.gains)
-    scores = einsum("sf,btf->stb", scale * model.parameters(cascade), phi)
-    own = _numerators(scores[batch.places], batch.chances, batch.shares)
-    return own - jnp.sum(batch.shares * lattice_free.denominator(bigram, scores))
+    phi, theta = model.features(cascade, batch.frames, batch.gains).swapaxes(0, 1), scale * model.parameters(cascade)
+    own = jax.vmap(lattice_free.numerator)(batch.chances, (theta[batch.states] * phi[:, :, None]).sum(-1))
+    if len(bigram.sources):
+        total = lattice_free.denominator(bigram, einsum("sf,tbf->stb", theta, phi))
+    else:  # Under a unigram each frame stands alone, which is four times as quick.
+        scores = einsum("nf,sf->ns", phi.reshape(-1, phi.shape[2]), theta) + jnp.log(bigram.priors)
+        total = jax.nn.logsumexp(scores, 1).reshape(phi.shape[:2]).sum(0)
+    return jnp.sum(batch.shares * (own - total))
 
 
 criterion_and_slope = jax.jit(jax.value_and_grad(criterion))
@@ -57,13 +60,16 @@ def _slope_kernel(*arguments: Any) -> tuple[None, tuple[Array, Cascade]]:
     return None, criterion_and_slope(*arguments)
 
 
+@jax.jit
+def _summed(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *own: sum(own), *parts)
+
+
 def on_all_devices(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> tuple[Array, Cascade]:
-    """`criterion_and_slope`, with a share of the windows on each device. Any that fill a share have no weight."""
-    count = jax.local_device_count()
-    if count == 1 or backend.current() == "host":
-        return criterion_and_slope(cascade, bigram, scale, batch)
-    windows = np.arange(len(batch.frames) + -len(batch.frames) % count)
-    shares = padded(batch.shares, (len(batch.shares), len(windows)))
-    each = zip(batch._replace(shares=shares), (0, 1, 2, 2, 1))
-    parts = Batch(*(np.stack(np.split(own.take(windows, axis, mode="clip"), count, axis)) for own, axis in each))
+    """`criterion_and_slope`, with a share of the windows for each device or, on the host, for each thread."""
+    if backend.current() == "host":
+        shares = batch.divided(max(1, min(threads.count(), batch.states[0, ..., 0].size // _LEAST_VECTORS)))
+        slope = functools.partial(criterion_and_slope, cascade, bigram, scale)
+        return _summed(list(threads.imap(lambda own: jax.block_until_ready(slope(own)), shares)))
+    parts = Batch(*map(np.stack, zip(*batch.divided(jax.local_device_count()))))
     return devices.on_each(_slope_kernel, devices.replicated((cascade, bigram, scale)), (parts,))[1]

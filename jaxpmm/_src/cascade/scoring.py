@@ -17,10 +17,10 @@ _features = jax.jit(model.features)
 
 
 def _tile_features(cascade: Cascade, phases: np.ndarray) -> np.ndarray:
-    """phi [T, STRIDE, 2 e + 1] of up to a tile of each of `phases`, which has a further vector a layer at each end."""
-    whole = STRIDE * (_TILE + 2 * len(cascade.layers))
+    """phi [T, STRIDE, 2 e + 1] of up to a tile of each of `phases`, which has the cascade's reach at each end."""
+    whole = STRIDE * (_TILE + 2 * cascade.reach)
     phi = _features(cascade, np.pad(phases, ((0, 0), (0, whole - phases.shape[1]), (0, 0))))
-    return np.asarray(phi).swapaxes(0, 1)[len(cascade.layers) : phases.shape[1] // STRIDE - len(cascade.layers)]
+    return np.asarray(phi).swapaxes(0, 1)[cascade.reach : phases.shape[1] // STRIDE - cascade.reach]
 
 
 class CascadeScorer(PyTree):
@@ -33,6 +33,7 @@ class CascadeScorer(PyTree):
       weight: Its share of a state's score. The rest is the mixtures'.
       scale: Multiplies its log densities, which are flatter than those of mixtures that ML has trained.
       bigram: The denominator that it was trained against, and is adapted against.
+      encoded: How many of those d are an encoder's, which stand at the end of a row.
     """
 
     cascade: Cascade
@@ -41,6 +42,7 @@ class CascadeScorer(PyTree):
     weight: float = dataclasses.field(metadata=STATIC)
     scale: float = dataclasses.field(metadata=STATIC)
     bigram: Bigram | None = None
+    encoded: int = dataclasses.field(default=0, metadata=STATIC)
 
     @functools.cached_property
     def _on_device(self) -> Cascade:
@@ -51,9 +53,14 @@ class CascadeScorer(PyTree):
         """theta, weighted."""
         return np.asarray(jax.jit(model.parameters)(self._on_device)) * np.float32(self.weight * self.scale)
 
+    def inputs(self, rows: np.ndarray) -> np.ndarray:
+        """The columns [..., d] of some rows that it reads."""
+        frames = rows[..., : len(self.centre) - self.encoded]
+        return np.concatenate([frames, rows[..., -self.encoded :]], -1) if self.encoded else frames
+
     def features(self, frames: np.ndarray) -> np.ndarray:
         """phi of each frame of an utterance [T, d]. Beyond its ends, its first and last frames repeat."""
-        frames, reach = (frames - self.centre) / self.spread, STRIDE * len(self.cascade.layers)
+        frames, reach = (frames - self.centre) / self.spread, STRIDE * self.cascade.reach
         found = [np.zeros((0, self.parameters.shape[1]), np.float32)]
         for start in range(0, len(frames), STRIDE * _TILE):
             size = STRIDE * min(_TILE, -((start - len(frames)) // STRIDE))

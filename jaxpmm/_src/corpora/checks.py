@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxpmm._src.corpora import archives
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.records.problems import Problems, listing
-from jaxpmm._src.records.types import Lexicon, Utterance
+from jaxpmm._src.records.types import UNTRANSCRIBED, Lexicon, Utterance
 from jaxpmm._src.sound import audio
 
 _HIGHEST_RATE = 16_000  # speech has little above 8 kHz, and the front end's filters are better spent below
@@ -43,7 +43,8 @@ def check_recordings(
         problems.error("the corpus mixes audio with ready-made features; give every set the same kind")
     for name, utterances in sets.items():
         findings = _examine_all(utterances, decode)
-        outcome = "it is left out of training" if name == "train" else f"its words count as errors in {name}"
+        trains = name in ("train", UNTRANSCRIBED)
+        outcome = "it is left out of training" if trains else f"its words count as errors in {name}"
         for utterance, (header, dimension, fault, error) in zip(utterances, findings):
             if error:
                 problems.warn(f"{error.cause}; {outcome}", error.path)

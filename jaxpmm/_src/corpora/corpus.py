@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import difflib
+import itertools
 import math
 import statistics
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from jaxpmm._src.language import arpa, ngram
 from jaxpmm._src.language.lexicon import letter_lexicon, read_lexicon
 from jaxpmm._src.records import limits
 from jaxpmm._src.records.problems import Problem, Problems, collecting, listing
-from jaxpmm._src.records.types import Corpus, Lexicon, NGram, Utterance
+from jaxpmm._src.records.types import UNTRANSCRIBED, Corpus, Lexicon, NGram, Utterance
 from jaxpmm._src.sound import channels
 from jaxpmm._src.synthetic import demo, digits
 from jaxpmm._src.texts import spelling
@@ -158,7 +159,10 @@ def _guessed(train: list[Utterance], lexicon: Lexicon, guess: Guess) -> Lexicon:
 
 
 def _check_overlap(sets: dict[str, list[Utterance]], problems: Problems) -> None:
-    trained = {(u.source, u.start, u.channel) for u in sets["train"]}
-    for name, part in sets.items():
-        if name != "train" and (shared := [u.id for u in part if (u.source, u.start, u.channel) in trained]):
-            problems.warn(f"{len(shared)} utterances of {name} are also in train, which flatters it: {listing(shared)}")
+    places = {name: {(u.source, u.start, u.channel): u.id for u in part} for name, part in sets.items()}
+    trained = "train", UNTRANSCRIBED
+    for name, other in itertools.product(sets, trained):
+        if name not in trained and (shared := [own for at, own in places[name].items() if at in places.get(other, ())]):
+            problems.warn(
+                f"{len(shared)} utterances of {name} are also in {other}, which flatters it: {listing(shared)}"
+            )

@@ -10,7 +10,7 @@ from jaxpmm._src.corpora import folders, inputs, kaldi_dir
 from jaxpmm._src.corpora.options import CorpusOptions
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.records.problems import Problems, listing
-from jaxpmm._src.records.types import Lexicon, NGram, Utterance
+from jaxpmm._src.records.types import UNTRANSCRIBED, Lexicon, NGram, Utterance
 from jaxpmm._src.sound import audio
 from jaxpmm._src.texts import text, transcripts
 
@@ -82,6 +82,7 @@ def librispeech(options: CorpusOptions, problems: Problems) -> Layout:
             sets[name] = inputs.read_inputs(paths, transcripts=True, problems=problems)
         elif name == "train":
             raise InputError("not the LibriSpeech corpus: there is no folder train or train-clean-*", root)
+    sets |= _untranscribed(root, options, problems)
     genders = {}
     if table := _first(root, "SPEAKERS.TXT"):
         for row in ([field.strip().lower() for field in line.split("|")] for line in text.read_lines(table, problems)):
@@ -94,7 +95,7 @@ def librispeech(options: CorpusOptions, problems: Problems) -> Layout:
 
 
 def custom(options: CorpusOptions, problems: Problems) -> Layout:
-    """A folder with train and, if the user has them, dev, test, lexicon.txt and lm.arpa."""
+    """A folder with train and, if the user has them, dev, test, untranscribed, lexicon.txt and lm.arpa."""
     root = find_root(options)
     paths = {name: path for name in ("train", "dev", "test") if (path := _first(root, name))}
     if "train" not in paths:
@@ -105,7 +106,16 @@ def custom(options: CorpusOptions, problems: Problems) -> Layout:
         with problems.catching():
             genders.update(kaldi_dir.read_genders(path, problems))
     lexicon = _first(root, "lexicon.txt", "lexiconp.txt")
-    return Layout(sets, lexicon, _first(root, "lm.arpa", "lm.arpa.gz"), genders)
+    return Layout(
+        sets | _untranscribed(root, options, problems), lexicon, _first(root, "lm.arpa", "lm.arpa.gz"), genders
+    )
+
+
+def _untranscribed(root: Path, options: CorpusOptions, problems: Problems) -> dict[str, list[Utterance]]:
+    path = _first(root, UNTRANSCRIBED)
+    return (
+        {UNTRANSCRIBED: inputs.read_inputs([path], allow_pipes=options.allow_pipes, problems=problems)} if path else {}
+    )
 
 
 def hold_out(

@@ -28,7 +28,7 @@ class SearchOptions:
       beam: Paths that cost this much more than the best are dropped.
       max_active: The most paths at a frame.
       lattice_beam: The same for the paths that a lattice keeps.
-      lm_scale: It divides the acoustic scores.
+      lm_scale: It divides the acoustic scores. A system on an encoder's features multiplies a config's by 2.25.
       insertion_penalty: The cost of each word.
     """
 
@@ -45,6 +45,10 @@ class SearchOptions:
     @property
     def scales(self) -> Scales:
         return Scales(self.lm_scale, self.insertion_penalty)
+
+    def sharpened(self, factor: float) -> "SearchOptions":
+        """The same search, for acoustic scores that lie so many times further apart."""
+        return dataclasses.replace(self, lm_scale=self.lm_scale * factor)
 
 
 class Decoder:

@@ -23,6 +23,10 @@ def _on_columns(function: Partial, columns: Array, frames: Array, group: Array) 
     return function(frames[:, columns], group)
 
 
+def _without_last(function: Partial, unread: Array, rows: Array, group: Array) -> Array:
+    return function(rows[:, : -len(unread)], group)
+
+
 def _squares(frames: Array, group: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(frames[:, :1]), frames, frames * frames], 1)
 
@@ -39,6 +43,11 @@ def with_squares(expand: Partial, dimension: int) -> Partial:
 def on_columns(function: Partial, start: int, stop: int) -> Partial:
     """Shows `function` only some of each row's columns."""
     return Partial(_on_columns, function, np.arange(start, stop))
+
+
+def without_last(function: Partial, count: int) -> Partial:
+    """Hides the last columns of each row from `function`."""
+    return Partial(_without_last, function, np.zeros(count, np.float32))
 
 
 class Form(NamedTuple):

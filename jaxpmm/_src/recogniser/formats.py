@@ -11,6 +11,7 @@ from jaxpmm._src.adaptation.stack import AdaptOptions
 from jaxpmm._src.adaptation.transforms import SpeakerTransforms
 from jaxpmm._src.cascade.cascade import Cascade, Layer
 from jaxpmm._src.cascade.cascade_ascent import Ascent
+from jaxpmm._src.cascade.centroid_layer import CentroidLayer
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.discriminative.lattice_free import Bigram
@@ -56,7 +57,7 @@ FORMAT = storage.Format(
         "bigram": Bigram,
         "calibration": Calibration,
         "cascade": Cascade,
-        "cascade_layer": Layer,
+        "cascade_layer": CentroidLayer,
         "centroids": Centroids,
         "combination": Combination,
         "context_stats": ContextStats,
@@ -66,6 +67,7 @@ FORMAT = storage.Format(
         "feature_options": FeatureOptions,
         "front_end": FrontEnd,
         "front_options": FrontOptions,
+        "gated_layer": Layer,
         "gaussians": Gaussians,
         "gendered": refinements.Gendered,
         "genders": refinements.Genders,

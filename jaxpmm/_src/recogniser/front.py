@@ -101,6 +101,10 @@ class FrontEnd:
     def frame_shift(self) -> float:
         return self.features.frame_shift_ms / 1000
 
+    def encoded(self, statics: np.ndarray) -> np.ndarray:
+        """The columns of its output that an encoder gave."""
+        return statics[:, self.dimension : self.observed]
+
     def conditioning(self, statics: np.ndarray) -> np.ndarray:
         """The columns of its output that condition splines: the user's values or else the SNR."""
         return statics[:, -self.given :] if self.given else statics[:, self.observed :]

@@ -142,16 +142,23 @@ def _occupancies(hypothesis: Hypothesis, system: System, options: PassOptions) -
 
 
 def _supervised(
-    system: System, speech: Speech, name: str, hypotheses: Sequence[Hypothesis], options: PassOptions, speaker: Speaker
+    system: System,
+    speech: Speech,
+    name: str,
+    hypotheses: Sequence[Hypothesis],
+    options: PassOptions,
+    speaker: Speaker,
+    whole: bool = False,
 ) -> tuple[np.ndarray, Pairs]:
-    """A speaker's frames, shifted if the system has fMPE, and their occupancies."""
-    statics, members = speech.statics(system.front), speech.by_speaker[name]
+    """A speaker's frames, shifted if the system has fMPE, or else their `whole` rows; and their occupancies."""
+    statics, end = speech.statics(system.front), None if whole else system.dimension
+    members = [i for i in speech.by_speaker[name] if len(statics[i])]
 
     def one(i: int) -> tuple[np.ndarray, Pairs]:
-        if not len(statics[i]):
-            return np.zeros((0, system.dimension), np.float32), _NO_PAIRS
-        return rows_of(system, statics[i], speaker)[:, : system.dimension], _occupancies(hypotheses[i], system, options)
+        return rows_of(system, statics[i], speaker)[:, :end], _occupancies(hypotheses[i], system, options)
 
+    if not members:
+        return np.zeros((0, system.dimension), np.float32), _NO_PAIRS
     frames, pairs = zip(*threads.imap(one, members))
     return np.concatenate(frames), Pairs.joined(pairs, ragged.offsets_of([len(x) for x in frames]))
 
@@ -207,6 +214,14 @@ def estimate_transforms(
     return speakers
 
 
+def labelled(system: System, speech: Speech, finder: Finder, options: PassOptions) -> list[tuple[np.ndarray, Pairs]]:
+    """The rows of each speaker who says enough for any SAT transform, and the occupancies that a pass finds."""
+    speakers = estimate_transforms(system, speech, finder)
+    found = run(system, speech, speakers, finder, _quick(system, options), fall_back=False)
+    ready = {name: own for name, own in speakers.items() if not system.adaptive or own.transform is not None}
+    return [_supervised(system, speech, name, found, options, own, whole=True) for name, own in ready.items()]
+
+
 def _with_cascades(
     system: System, speech: Speech, speakers: Speakers, hypotheses: Sequence[Hypothesis]
 ) -> dict[str, Speaker]:
@@ -216,7 +231,9 @@ def _with_cascades(
         return {}
 
     def one(name: str) -> tuple[str, Speaker]:
-        frames, pairs = _supervised(system, speech, name, hypotheses, PassOptions(silence_weight=1.0), speakers[name])
+        frames, pairs = _supervised(
+            system, speech, name, hypotheses, PassOptions(silence_weight=1.0), speakers[name], whole=True
+        )
         return name, speakers[name]._replace(cascade=cascade_ascent.adapted(scorer, frames, pairs, options))
 
     return dict(threads.imap(one, (name for name in speech.by_speaker if speakers[name].adaptation is not None)))

@@ -18,6 +18,7 @@ from jaxpmm._src.cascade.cascade_ascent import Ascent
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.scorer import Scorer, given_scores, with_stream
+from jaxpmm._src.gaussians import observe
 from jaxpmm._src.gaussians.linear import LinearModel, linearise
 from jaxpmm._src.gaussians.model import Mixtures
 from jaxpmm._src.precision import update
@@ -73,9 +74,18 @@ KINDS: dict[type, str] = {
 }
 
 
+class Inputs(NamedTuple):
+    """Utterances of these `lengths`: their frames, and the front end's conditioning values and encoder's vectors."""
+
+    frames: np.ndarray
+    conditioning: np.ndarray
+    encoded: np.ndarray
+    lengths: np.ndarray
+
+
 @functools.singledispatch
-def columns(part: Any, frames: np.ndarray, conditioning: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    """What it appends to the rows, given the frames [T, d] and the front end's conditioning values [T, c]."""
+def columns(part: Any, inputs: Inputs) -> list[np.ndarray]:
+    """What it appends to the rows."""
     return []
 
 
@@ -104,8 +114,8 @@ def _(part: Mixtures, _: Mixtures) -> int:
 
 
 @columns.register
-def _(part: VaryingWeights, frames: np.ndarray, conditioning: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    return [weights.contexts_of(part, frames, lengths).astype(frames.dtype)]
+def _(part: VaryingWeights, inputs: Inputs) -> list[np.ndarray]:
+    return [weights.contexts_of(part, inputs.frames, inputs.lengths).astype(inputs.frames.dtype)]
 
 
 @linear.register
@@ -143,8 +153,8 @@ def for_each_dimension(conditioning: np.ndarray, dimension: int) -> np.ndarray:
 
 
 @columns.register
-def _(part: Splines, frames: np.ndarray, conditioning: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    return [for_each_dimension(conditioning, frames.shape[1])]
+def _(part: Splines, inputs: Inputs) -> list[np.ndarray]:
+    return [for_each_dimension(inputs.conditioning, inputs.frames.shape[1])]
 
 
 @scoring.register
@@ -157,11 +167,25 @@ def _(part: Splines, mixtures: Mixtures) -> int:
     return part.offsets.size * (1 + (part.scales is not None))
 
 
+@columns.register
+def _(part: CascadeScorer, inputs: Inputs) -> list[np.ndarray]:
+    return [inputs.encoded] if part.encoded else []
+
+
+@linear.register
+def _(part: CascadeScorer, inner: Linear, speaker: Speaker) -> Linear:
+    def make(mixtures: Mixtures) -> LinearModel:
+        model = inner(mixtures)
+        return dataclasses.replace(model, expand=observe.without_last(model.expand, part.encoded))
+
+    return make if part.encoded else inner
+
+
 @scoring.register
 def _(part: CascadeScorer, inner: Scoring, mixtures: Mixtures, speaker: Speaker) -> Scoring:
     part = part.replace(cascade=speaker.cascade) if speaker.cascade else part
     joined = with_stream(part.parameters, 1 - part.weight)
-    return lambda rows: joined(inner(rows), part.features(rows[:, : len(part.centre)]))
+    return lambda rows: joined(inner(rows), part.features(part.inputs(rows)))
 
 
 @size.register

@@ -35,6 +35,7 @@ from jaxpmm._src.varying import scaled
 from jaxpmm._src.varying.trajectory import Trajectory
 
 _Part = TypeVar("_Part")
+_ENCODER_SHARPNESS = 2.25  # Chosen on LibriSpeech's dev, with whisper-base.
 _POSITIONS = ("between", "begin", "inside", "end", "single")  # As `hmm.labels` numbers them.
 
 
@@ -197,12 +198,23 @@ class System(PyTree):
         before = itertools.takewhile(lambda own: not isinstance(own, Adaptive), self.transforms)
         return self.static().replace(transforms=tuple(before))
 
+    @property
+    def sharpness(self) -> float:
+        """How much further apart its scores lie than those of cepstra, for which a config's scales are set."""
+        read = self.projection.matrix.shape[1] // (2 * self.projection.context + 1)
+        return _ENCODER_SHARPNESS if self.front.encoder and read > self.front.dimension else 1.0
+
     def searching(self, options: SearchOptions) -> "System":
-        """The system with other search options, in its earlier passes too."""
+        """The system with other search options. Its earlier passes get them too, with a scale that suits theirs."""
         system = self.replace(options=options)
         if adaptive := self.adaptive:
-            system = system.with_part(adaptive.replace(first=adaptive.first.searching(options)))
+            first = adaptive.first.searching(options.sharpened(adaptive.first.sharpness / self.sharpness))
+            system = system.with_part(adaptive.replace(first=first))
         return system.with_part(own.replace(search=None)) if (own := self.part(Adaptation)) else system
+
+    def configured(self, options: SearchOptions) -> "System":
+        """`searching`, with a config's options."""
+        return self.searching(options.sharpened(self.sharpness))
 
     def with_words(self, lexicon: Lexicon) -> "System":
         """The system with further words, or other pronunciations, in its first pass too."""
@@ -250,8 +262,8 @@ class System(PyTree):
         for transform in self.transforms:
             given, rows = rows, transform.apply(rows, lengths, speakers)
         observed = given if isinstance(transform, Trajectory) else rows  # A context is read before any last shift.
-        values = self.front.conditioning(statics)
-        more = [x for part in self.acoustics.refinements for x in refinements.columns(part, observed, values, lengths)]
+        inputs = refinements.Inputs(observed, self.front.conditioning(statics), self.front.encoded(statics), lengths)
+        more = [x for part in self.acoustics.refinements for x in refinements.columns(part, inputs)]
         return np.column_stack([rows, *more]) if more else rows
 
     @property

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+UNTRANSCRIBED = "untranscribed"  # A corpus's folder and set of speech that has no transcripts.
+
 PathLike = str | os.PathLike[str]
 
 
@@ -87,7 +89,7 @@ class Corpus:
     """Everything that a run reads.
 
     Attributes:
-      sets: "train", "dev" and the test sets, each sorted by speaker and then by id.
+      sets: "train", "dev" and the test sets, each sorted by speaker and then by id; and any UNTRANSCRIBED speech.
       lexicon: Without silence or garbage entries, which the trainer adds.
       lm: Restricted to the words of the lexicon.
       sample_rate: The rate at which to read the audio.
@@ -105,3 +107,8 @@ class Corpus:
     held_out: bool = False
     synthetic: str = ""
     guessed: Lexicon = dataclasses.field(default_factory=dict)
+
+    @property
+    def scored(self) -> tuple[str, ...]:
+        """The sets that are not for training."""
+        return tuple(name for name in self.sets if name not in ("train", UNTRANSCRIBED))

@@ -60,7 +60,7 @@ def _untuned(context: Context, system: System) -> System:
     """The system without all that `dev` chose for it, as it was when it decoded `dev`."""
     if system.adaptive:
         system = system.with_part(system.adaptive.replace(fallback=None))
-    return system.replace(calibration=Calibration()).searching(context.search)
+    return system.replace(calibration=Calibration()).configured(context.search)
 
 
 def transforms(context: Context, system: System, name: str) -> tuple[dict[str, Speaker], float]:

@@ -25,7 +25,7 @@ from jaxpmm._src.recogniser.files import MODEL_FILE
 from jaxpmm._src.recogniser.formats import FORMAT
 from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.system import System
-from jaxpmm._src.records.types import Corpus
+from jaxpmm._src.records.types import UNTRANSCRIBED, Corpus
 from jaxpmm._src.runtime import decodes, evaluation, long_recordings, preparation, stages
 from jaxpmm._src.runtime.config import flattened
 from jaxpmm._src.runtime.context import Context
@@ -52,8 +52,8 @@ def _corpus(plan: Plan, cache: workspace.Cache) -> Corpus:
         sets = dict(corpus.sets)
         sets["train"] = sorted(sets["train"] + sets.pop("dev"), key=lambda utterance: (utterance.speaker, utterance.id))
         corpus = dataclasses.replace(corpus, sets=sets)
-    for name in set(plan.sets) - set(corpus.sets):
-        raise InputError(f"the corpus has no set {name!r}{nearest(name, corpus.sets)}")
+    for name in set(plan.sets) - {"train", *corpus.scored}:
+        raise InputError(f"the corpus has no set {name!r}{nearest(name, corpus.scored)}")
     if corpus.synthetic:
         logging.info("Synthetic data: %s", corpus.synthetic)
     return corpus
@@ -102,7 +102,7 @@ class Experiment:
 
     def __init__(self, plan: Plan, context: Context):
         self.plan, self.context = plan_of(plan.config, context.features.hours()), context
-        self.sets = plan.sets or tuple(name for name in context.corpus.sets if name != "train")
+        self.sets = plan.sets or context.corpus.scored
         lexicon = {
             word: [[list(p.phones), p.probability] for p in entries] for word, entries in context.corpus.lexicon.items()
         }
@@ -127,6 +127,8 @@ class Experiment:
                 "files": _files_named(step.options),
                 "criterion": isinstance(step.options, CriterionOptions) and list(step.options.build().definition[1:]),
             }
+            if step.kind == UNTRANSCRIBED and UNTRANSCRIBED in self.context.corpus.sets:
+                needs["speech"] = self.context.features.fingerprints[UNTRANSCRIBED], self.context.graphs.key
             recipe = f"{step.kind}-{FORMAT.digest(keys[-1].recipe, step.options, needs)}"
             earlier, own = [keys[-1], *branches], _code(step)
             code = functools.reduce(operator.or_, (key.code for key in earlier)) | own
@@ -180,7 +182,7 @@ class Experiment:
         """A trained system, with the config's search; or a combination, of branches tuned on `dev`."""
         options = self.plan.combination(name)
         if options is None:
-            return Stage.load(self.context.cache.folder / self.keys(name)[-1].name).system.searching(self.plan.search)
+            return Stage.load(self.context.cache.folder / self.keys(name)[-1].name).system.configured(self.plan.search)
         names = [self.plan.systems[name][0], *options.branches]
         branches = [
             branches_of(evaluation.evaluate(self.context, self.model(n), (), self.plan.tuning).model)[0] for n in names
@@ -202,7 +204,7 @@ def _lines(lines: dict[str, Sequence[str]]) -> str:
 def _corpus_files(corpus: Corpus) -> dict[str, str]:
     """The text of the references and of the guessed words, by their names in the work folder."""
     found = {"guessed.txt": guessing.as_text(corpus.guessed)} if corpus.guessed else {}
-    for name in set(corpus.sets) - {"train"}:
+    for name in corpus.scored:
         found[f"references/{name}.txt"] = _lines({u.id: u.words or () for u in corpus.sets[name]})
         found[f"references/{name}.utt2spk"] = _lines({u.id: [u.speaker] for u in corpus.sets[name]})
     return found

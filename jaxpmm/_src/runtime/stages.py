@@ -68,11 +68,10 @@ def with_lattices(context: Context, system: System, data: Data, maker: str, opti
         inputs = maker, options.lattices, options.folds
         data = data.replace(lattices=ChunkStore(context.cache.made_by("lattices", inputs, build)))
     if options.select_on_dev and "dev" in context.corpus.sets:
-        found = decodes.decode(
-            context, Stage.load(context.cache.folder / maker).system.searching(context.search), "dev"
-        )
+        first = Stage.load(context.cache.folder / maker).system.configured(context.search)
+        found = decodes.decode(context, first, "dev")
         speakers = decodes.transforms(context, system, "dev")[0]
-        data = data.replace(dev=Development(found.chunks, ChunkStore(found.folder), speakers, context.search.scales))
+        data = data.replace(dev=Development(found.chunks, ChunkStore(found.folder), speakers, first.search.scales))
     return data
 
 

@@ -1,4 +1,4 @@
-"""Training a cascade of fMPE layers and its states' Gaussians together, by gradient, on lattice-free MMI.
+"""Training a hybrid's network and its states' Gaussians together, by gradient, on lattice-free MMI.
 
 The first step's denominator is a unigram of the states, so that it judges frames. The second's is a bigram.
 """
@@ -12,16 +12,18 @@ import scipy
 from jaxpmm._src import progress
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.cascade.cascade import STRIDE, Cascade, Layer
-from jaxpmm._src.cascade.cascade_ascent import Ascent, Climber, Speech
+from jaxpmm._src.cascade.cascade_ascent import RIVALS, Ascent, Climber, Speech
 from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.discriminative.lattice_free import Bigram
 from jaxpmm._src.errors import InputError, require_positive
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.report import Report
+from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.rows import rows_of, stored
 
 _REPORTS = 10
+_REACH = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,8 @@ class LatticeFreeOptions(Ascent):
       scale: Multiplies its log densities in the search.
     """
 
+    batch: int = 32
+    window: int = dataclasses.field(default=64, kw_only=True)
     weight: float = 0.7
     scale: float = 1.9
 
@@ -45,38 +49,35 @@ class LatticeFreeOptions(Ascent):
 
 @dataclasses.dataclass(frozen=True)
 class CascadeOptions(LatticeFreeOptions):
-    """A cascade of fMPE layers with Gaussians of its own, whose scores are interpolated with the parent's.
+    """Makes a hybrid: a residual network with Gaussians of its own, whose scores are interpolated with the parent's.
 
     Attributes:
-      layers: Each sees three frames further to either side.
+      layers: Each sees six frames further to either side.
       width: Of the vector that they shift.
-      mixtures: In a layer. On a CPU, a multiple of 16 is quickest.
-      centroids: In a mixture.
-      subspace: The dimensions of a mixture.
+      units: In a layer.
       dimension: Of the states' Gaussians.
+      encoder_share: Multiplies `epochs` if the front end has an encoder. The network then reads its vectors too.
     """
 
     epochs: float = 15.0
-    learning_rate: float = 0.008
+    learning_rate: float = 0.02
     acoustic_scale: float = 1.0
     tolerance: int = 0
     mixing: float = 0.3
     weight: float = 0.6
-    layers: int = 5
+    layers: int = 8
     width: int = 128
-    mixtures: int = 16
-    centroids: int = 8
-    subspace: int = 4
-    dimension: int = 48
+    units: int = 176
+    dimension: int = 32
+    encoder_share: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "layers", "width", "mixtures", "centroids", "subspace", "dimension")
+        require_positive(self, "layers", "width", "units", "dimension", "encoder_share")
 
 
 def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
-    rng, width, count = np.random.default_rng(options.seed), options.width, options.mixtures
-    points, shifts = options.subspace * count, options.centroids * (1 + options.subspace) * count
+    rng, width, units = np.random.default_rng(options.seed), options.width, options.units
 
     def normal(size: float, *shape: int) -> np.ndarray:
         return (size * rng.standard_normal(shape)).astype(np.float32)
@@ -85,19 +86,27 @@ def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
         return normal(gain / rows**0.5, rows, columns)
 
     def layer() -> Layer:
-        centroids = normal(1, options.centroids, options.subspace, count), normal(0, options.centroids, count)
-        return Layer(matrix(1, 3 * width, points), *centroids, matrix(0.3, shifts, width))
+        filters = matrix(0.5, 2 * _REACH + 1, units)
+        filters[_REACH] += 0.7
+        return Layer(
+            matrix(1, width, units), normal(0, units), matrix(1, width, units), filters, matrix(0.3, units, width)
+        )
 
     entry, layers = matrix(1, STRIDE * d, width), tuple(layer() for _ in range(options.layers))
     states = (normal(size, num_states, options.dimension) for size in (0.05, 0))
     return Cascade(entry, layers, matrix(0.5, width, options.dimension), *states)
 
 
-def _trained(system: System, data: Data, scorer: CascadeScorer, options: LatticeFreeOptions) -> tuple[System, Report]:
-    """Each process takes a share of the batch, and they average their models after each round."""
-    rows, states = rows_of(system, data), stored(data, lambda c: data.alignments[c].states()[:, None])
-    speech = Speech([c.lengths.sum() for c in data.chunks], lambda i: (rows[data.chunks[i]], states[data.chunks[i]]))
-    climber, rng = Climber(scorer, options, data.num_frames), np.random.default_rng([options.seed, cluster.rank()])
+def _trained(
+    system: System, data: Data, scorer: CascadeScorer, options: LatticeFreeOptions, more: Speech | None = None
+) -> tuple[System, Report]:
+    """On the data and any `more` speech. Each process takes a share of the batch, and they average after each round."""
+    rows, chunks = rows_of(system.with_part(scorer), data), data.chunks
+    states = stored(data, lambda c: data.alignments[c].states()[:, None].repeat(1 + RIVALS * bool(more), 1))
+    speech = Speech([c.lengths.sum() for c in chunks], lambda i: (rows[chunks[i]], states[chunks[i]]))
+    speech = speech.beside(more) if more else speech
+    climber = Climber(scorer, options, sum(cluster.gather(int(sum(speech.sizes)))))
+    rng = np.random.default_rng([options.seed, cluster.rank()])
     report, values, count = Report(), [], len(climber.rounds)
     for i, rates in enumerate(progress.bar(climber.rounds, "cascade")):
         own = climber.climb(rates, speech, -(-options.batch // cluster.size()), rng)
@@ -105,16 +114,26 @@ def _trained(system: System, data: Data, scorer: CascadeScorer, options: Lattice
         values.append(value)
         if (i + 1) * _REPORTS // count > i * _REPORTS // count:
             report, values = report.add("criterion", np.mean(values)), []
-    scorer = dataclasses.replace(scorer, cascade=climber.cascade, weight=options.weight, scale=options.scale)
+    scale = options.scale * system.sharpness
+    scorer = dataclasses.replace(scorer, cascade=climber.cascade, weight=options.weight, scale=scale)
     return system.with_part(scorer), report
 
 
 def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System, Report]:
-    rows, d = rows_of(system, data), system.dimension
-    moments = data.sum(lambda c: np.array([(rows[c][:, :d] ** k).sum(0, float) for k in (1, 2)])) / data.num_frames
+    d, encoded = system.dimension, system.front.observed - system.front.dimension
+    start, unigram = _start(d + encoded, system.tree.num_states, options), Bigram.counted(data.visits[0])
+    scorer = CascadeScorer(start, *np.ones((2, d + encoded), np.float32), 1.0, 1.0, unigram, encoded)
+    rows = rows_of(system.with_part(scorer), data)
+
+    def sums(chunk: Chunk) -> np.ndarray:
+        sample = scorer.inputs(rows[chunk][::STRIDE])
+        return np.array([(sample**k).sum(0, float) for k in range(3)])
+
+    counts, *moments = data.sum(sums)
+    moments /= counts
     centre, spread = moments[0].astype(np.float32), np.sqrt(moments[1] - moments[0] ** 2 + 1e-6).astype(np.float32)
-    start, unigram = _start(d, system.tree.num_states, options), Bigram.counted(data.visits[0])
-    return _trained(system, data, CascadeScorer(start, centre, spread, options.weight, options.scale, unigram), options)
+    options = dataclasses.replace(options, epochs=options.epochs * (options.encoder_share if encoded else 1))
+    return _trained(system, data, scorer.replace(centre=centre, spread=spread), options)
 
 
 def _successions(data: Data) -> "scipy.sparse.csr_array":
@@ -129,8 +148,10 @@ def _successions(data: Data) -> "scipy.sparse.csr_array":
     return sum((scipy.sparse.csr_array(part, shape) for part in parts), scipy.sparse.csr_array(shape))
 
 
-def lattice_free(system: System, data: Data, options: LatticeFreeOptions) -> tuple[System, Report]:
+def lattice_free(
+    system: System, data: Data, options: LatticeFreeOptions, more: Speech | None = None
+) -> tuple[System, Report]:
     scorer = system.part(CascadeScorer)
     assert scorer is not None
     bigram = Bigram.counted(data.visits[0], _successions(data))
-    return _trained(system, data, scorer.replace(bigram=bigram), options)
+    return _trained(system, data, scorer.replace(bigram=bigram), options, more)

@@ -87,7 +87,8 @@ def after(methods: Methods, name: str, kind: str, options: Any, chain: bool = Fa
                     f"the step {name} would undo or invalidate {title}, which the parent has: put it earlier"
                 )
             methods -= {method}
-    if "cascade" not in methods and (kind == "lattice_free" or (kind == "adaptation" and options.cascade.epochs)):
+    further = kind in ("lattice_free", "untranscribed") or (kind == "adaptation" and options.cascade.epochs)
+    if further and "cascade" not in methods:
         raise InputError(f'the step {name} trains a cascade further: put one of kind "cascade" before it')
     methods = methods - ({"cmllr"} if kind == "adaptation" else set()) | added
     methods |= {"above_sat"} if kind == "trajectory" and "sat" in methods else set()

@@ -110,7 +110,7 @@ def ebw_iteration(
         prior_counts = prior.count
     if options.prior == "mmi":
         mmi = lattice_pass.weigh(
-            system, data, lattices._replace(criterion=Criterion("mmi", options.acoustic_scale)), full
+            system, data, lattices._replace(criterion=Criterion("mmi", lattices.criterion.acoustic_scale)), full
         )
         prior = ebw.ebw_stats(gaussians, *mmi.sides, prior, options.mmi_tau, options.e)
     damped = ebw.map_stats(gaussians, numerator, options.damping) if options.damping else numerator

@@ -17,6 +17,7 @@ from jaxpmm._src.steps import (
     subspace,
     tied_states,
     time_varying,
+    untranscribed,
     variable_parameters,
 )
 from jaxpmm._src.steps.report import Report
@@ -116,6 +117,7 @@ KINDS = {
     "subspace": Kind(subspace.SubspaceOptions, subspace.subspace),
     "cascade": Kind(cascade.CascadeOptions, cascade.cascade),
     "lattice_free": Kind(cascade.LatticeFreeOptions, cascade.lattice_free),
+    "untranscribed": Kind(untranscribed.UntranscribedOptions, untranscribed.untranscribed),
     "consensus": Kind(ConsensusOptions, consensus),
     "language": Kind(LanguageOptions, language),
     "combination": Kind(CombinationOptions, None),

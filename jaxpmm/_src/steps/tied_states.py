@@ -150,7 +150,8 @@ def projected(system: System, data: Data, options: ProjectionOptions) -> tuple[S
         logging.warning(
             "%d frames are too few for %s: keeping the parent's features", data.num_frames, options.method.upper()
         )
-    system, data = rebuilt(system.replace(projection=projection or system.projection), data, options)
+    new = system.replace(projection=projection or system.projection)
+    system, data = rebuilt(new.searching(new.search.options.sharpened(new.sharpness / system.sharpness)), data, options)
 
     def before(iteration: int, system: System, data: Data, report: Report) -> tuple[System, Data, Report]:
         due = projection and iteration in options.stc_iterations

@@ -161,7 +161,7 @@ def trajectories(system: System, data: Data, options: TrajectoryTrainingOptions)
         objective, size = weighed.totals
         headroom = max(lattices.criterion.definition.perfect * size - objective, 1.0) / data.num_frames
         current, state, gain = jax.device_get(
-            step.step(current, slope, state, optimiser, options.acoustic_scale, headroom)
+            step.step(current, slope, state, optimiser, lattices.criterion.acoustic_scale, headroom)
         )
         system = moved(system, current)
         if options.interleaved:

@@ -105,7 +105,7 @@ def make(system: System, data: Data, options: LatticeOptions, folds: int) -> Chu
     decoder = Decoder(Graphs(lm, None)(system), labels, system.loops)
     fold, held_out = deal(system, data, folds)
     scorings = [system.replace(mixtures=mixtures).scoring() for mixtures in held_out[1:] or [system.mixtures]]
-    rows = rows_of(system, data)
+    rows, width = rows_of(system, data), options.search.sharpened(system.sharpness)
 
     def search(chunk: Chunk) -> list[tuple[Lattice, Lattice] | None]:
         aligner, own = Decoder(alignment.transcripts(system, chunk), labels, system.loops), chunk.split(rows[chunk])
@@ -116,7 +116,7 @@ def make(system: System, data: Data, options: LatticeOptions, folds: int) -> Chu
             if reference is None:
                 return None
             reference.graph[0] += log_probability(reference.word)
-            lattice = decoder.decode(scorer, options.search, partial=False)
+            lattice = decoder.decode(scorer, width, partial=False)
             return (with_reference(lattice, reference, log_probability) if lattice else reference), reference
 
         found = list(threads.imap(one, range(len(own))))

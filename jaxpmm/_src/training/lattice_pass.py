@@ -75,8 +75,9 @@ class CriterionOptions:
     def reads_lattices(self) -> bool:
         return getattr(self, "discriminative", True)
 
-    def build(self) -> Criterion:
-        return Criterion(self.criterion, self.acoustic_scale, self.lm_weight, self.boost, self.mce_slope)
+    def build(self, sharpness: float = 1.0) -> Criterion:
+        scale, slope = self.acoustic_scale / sharpness, self.mce_slope / sharpness
+        return Criterion(self.criterion, scale, self.lm_weight, self.boost, slope)
 
 
 class Lattices(NamedTuple):
@@ -124,7 +125,7 @@ class Weighed(NamedTuple):
 def lattices_for(system: System, data: Data, options: CriterionOptions) -> Lattices:
     """The competitors of a system's training speech: those that came with the data, or else its own."""
     store = data.lattices or competitors.make(system, data, options.lattices, options.folds)
-    return Lattices(store, options, options.build(), *competitors.deal(system, data, options.folds))
+    return Lattices(store, options, options.build(system.sharpness), *competitors.deal(system, data, options.folds))
 
 
 def fold_offsets(system: System, data: Data, lattices: Lattices) -> list[np.ndarray]:

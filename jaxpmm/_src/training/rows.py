@@ -13,6 +13,7 @@ from jaxpmm._src import backend, devices, threads
 from jaxpmm._src.adaptation import cmllr
 from jaxpmm._src.adaptation.rows import extend, identity
 from jaxpmm._src.arrays import Array, padded, power_of_two, rounded, tiled
+from jaxpmm._src.cascade.scoring import CascadeScorer
 from jaxpmm._src.decoding.dense import state_scoring
 from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.gaussians import linear, pairs
@@ -133,7 +134,10 @@ def _rows_on_host(system: System, data: Data) -> ChunkStore:
 def transformed_rows(system: System, data: Data) -> ChunkStore:
     """`system.rows` of each chunk. The static features go up once, unless they are as wide as an encoder's."""
     *earlier, last = system.transforms
-    known, wide = isinstance(last, Adaptive | Trajectory | Projection), system.front.encoder and not earlier
+    known, wide = (
+        isinstance(last, Adaptive | Trajectory | Projection),
+        system.front.encoder and (not earlier or system.part(CascadeScorer)),
+    )
     if system.part(VaryingWeights) or system.part(Splines) or wide or not known:
         return _rows_on_host(system, data)
     shards = shards_of(data)
@@ -160,7 +164,14 @@ def rows_of(system: System, data: Data, make: Callable[[], ChunkStore] | None = 
     """Each chunk's rows. A step that has a quicker way to `make` them calls this first."""
     weights, fixed = system.part(VaryingWeights), [own is system.adaptive or own for own in system.transforms]
     speakers = system.adaptive and data.transforms
-    sources = data.chunks, speakers, weights and weights.means, not system.part(Splines), *fixed
+    sources = (
+        data.chunks,
+        speakers,
+        weights and weights.means,
+        not system.part(Splines),
+        bool(system.front.encoder and system.part(CascadeScorer)),
+        *fixed,
+    )
     return data.scratch.latest(_name(system), sources, make or (lambda: transformed_rows(system, data)))
 
 
