@@ -82,10 +82,10 @@ def _discriminative(config: ConfigDict) -> None:
     # With more speech, a cascade memorises less of it, and needs less disturbing.
     calmer = dict(mask=by_hours({4: 12, 14: 6}), dropout=by_hours({4: 0.3, 14: 0.15}))
     config.cascade = step(
-        "cascade", epochs=by_hours({4: 24.0, 14: 16.0}), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
+        "cascade", epochs=by_hours({4: 24.0, 14: 16.0}, encoder=7.2), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
     )
     config.cascade.update(weight=by_hours({4: 0.6, 14: 0.65}), scale=by_hours({4: 1.9, 14: 1.7}))
-    config.short_cascade = variant("cascade", epochs=by_hours({4: 15.0, 14: 10.0}), seed=1)
+    config.short_cascade = variant("cascade", epochs=by_hours({4: 15.0, 14: 10.0}, encoder=7.2), seed=1)
     config.lattice_free = step("lattice_free", learning_rate=0.002, **calmer)
     config.untranscribed = step("untranscribed", **calmer)
 
@@ -94,7 +94,8 @@ def _decoding(config: ConfigDict) -> None:
     config.mllr = step("adaptation")
     config.mllr_variances = variant("mllr", transform={"steps": "mllr,variance"})
     config.quick_mllr = variant("mllr", transform={"scheme": "precision"}, passes={"min_frames": 2000.0})
-    config.self_training = variant("quick_mllr", cascade={"epochs": 3.0}, passes={"beam": 14.0, "max_active": 700})
+    config.self_training = variant("quick_mllr", passes={"beam": 14.0, "max_active": 700})
+    config.self_training.cascade = {"epochs": by_hours({4: 3.0}, encoder=0.0)}  # An encoder leaves it nothing to learn.
     config.update({name: step(name) for name in ("subspace", "consensus", "language")})
     config.combination = step("combination", branches=("plp_best",), supervise=False, cross_adapt=False)
     config.with_pmpe = variant("combination", branches=("fmpe_pmpe_mpe",))

@@ -16,6 +16,7 @@ import transformers
 from absl import app, flags
 
 from jaxpmm._src.encoders import pretrained
+from jaxpmm._src.encoders.encoder import Encoder
 
 _AUDIO = flags.DEFINE_string("audio", None, "Under 30 s, mono, at 16 kHz.")
 _RECORD = flags.DEFINE_string("record", None, "A folder for the tiny encoders.")
@@ -61,7 +62,7 @@ def main(words: list[str]) -> None:
     if _RECORD.value:
         _record(pathlib.Path(_RECORD.value))
     for name in words[1:]:
-        ours, samples = pretrained.load(name), soundfile.read(_AUDIO.value, dtype="float32")[0]
+        ours, samples = Encoder.named(name, 0).loaded(), soundfile.read(_AUDIO.value, dtype="float32")[0]
         theirs = _theirs(transformers.AutoModel.from_pretrained(name), samples, len(ours.layers))
         errors = np.asarray(ours.hidden(samples, 30 * pretrained.SAMPLE_RATE)[0])[: len(theirs)] - theirs
         print(f"{name}, layer {len(ours.layers)}: the relative error is {errors.std() / theirs.std():.1e}")

@@ -99,7 +99,7 @@ def test_a_model_keeps_to_its_commit_when_the_hub_moves_on(tmp_path, monkeypatch
     for commit, change in (("a" * 40, dict), ("b" * 40, doubled)):
         changed(repository.parent / "snapshots" / commit, change)
         (repository / "main").write_text(commit)
-        pretrained._loaded.cache_clear()
+        pretrained._downloaded.cache_clear()
         found.append(Encoder.named("some/encoder", 0))
     assert found[0].loaded().digest == found[0].digest != found[1].digest
     with pytest.raises(jaxpmm.InputError, match="some/other is no folder, and the hub did not give"):
@@ -134,7 +134,7 @@ def test_a_system_trains_on_an_encoder_and_accepts_no_other(lab, tmp_path, call,
     assert matrix.shape == (8 + 8, 8 + 8) and np.abs(matrix[:7, 8:]).max() > 0.1
     assert results["hlda_sat"]["sets"]["test"]["wer"] < 50
     moved = folder.rename(tmp_path / "moved")
-    pretrained._loaded.cache_clear()
+    pretrained._read.cache_clear()
     assert "give --encoder" in call("decode", f"--model={model}", lab.speaker, status=1)
     other = changed(tmp_path / "other", doubled)
     assert "weights differ" in call("decode", f"--model={model}", f"--encoder={other}", lab.speaker, status=1)

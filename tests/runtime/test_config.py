@@ -110,6 +110,9 @@ def test_a_setting_reaches_every_variant_that_does_not_have_its_own():
 def test_a_rule_follows_the_hours_until_it_is_overridden():
     assert [chain("hlda_mpe", hours=x)["mpe"].e for x in (1, 4, 56**0.5, 14, 100)] == [6, 6, 4.5, 3, 3]
     assert chain("wide_cascade", hours=56**0.5)["cascade"].mask == 9
+    pretrained = {"features.encoder": "some/name"}
+    for overrides, epochs in (({}, 3.0), (pretrained, 0.0), (pretrained | {"self_training.cascade.epochs": "2"}, 2.0)):
+        assert plan_of(jaxpmm.load_config("custom", overrides)).systems["best"][1][0].options.cascade.epochs == epochs
     assert chain("hlda_mpe", hours=14.0, overrides={"mpe.e": "5"})["mpe"].e == 5
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from jaxpmm._src.training import rows
 from jaxpmm._src.training.chunks import Chunk
-from jaxpmm._src.training.stores import ArrayStore, Computed
+from jaxpmm._src.training.stores import ArrayStore
 
 VALUES = np.arange(12, dtype=np.float32).reshape(3, 4)
 
@@ -20,12 +20,11 @@ def test_arrays_come_back_without_the_parser_that_threads_can_break(tmp_path, mo
     np.testing.assert_array_equal(found, value, strict=True)
 
 
-@pytest.mark.parametrize(("in_sat", "most", "copies"), [(False, 10**9, 1), (True, 10**9, 2), (True, 1, 1)])
-def test_only_sat_on_a_small_corpus_keeps_two_copies_of_its_rows(lab, tmp_path, monkeypatch, in_sat, most, copies):
-    monkeypatch.setattr(rows, "_MOST_VALUES", most)
+@pytest.mark.parametrize("in_sat", [False, True])
+def test_only_sat_keeps_the_rows_from_before_the_speakers_transforms(lab, tmp_path, in_sat):
     system, data = lab.resumed("hlda_sat", tmp_path)
     if in_sat:
         rows.rows_of(system.before_speaker(), data)
     found, chunk = rows.rows_of(system, data), data.chunks[1]
     np.testing.assert_allclose(found[chunk], system.rows(chunk.statics(), chunk.lengths, data.speakers(chunk)))
-    assert len(list(tmp_path.glob("scratch/*/1.bin"))) == copies and isinstance(found, Computed) == (most == 1)
+    assert len(list(tmp_path.glob("scratch/*/1.bin"))) == 1 + in_sat

@@ -32,12 +32,12 @@ class Encoder:
 
     @classmethod
     def named(cls, name: str, layer: int) -> "Encoder":
-        own = pretrained.load(name, layer)
-        return cls(name, len(own.layers), len(own.layers[0]["layer_norm.bias"]), own.digest, own.revision)
+        own = pretrained.load(name, layer, revision := pretrained.revision_of(name))
+        return cls(name, len(own.layers), len(own.layers[0]["layer_norm.bias"]), own.digest, revision)
 
     def at(self, name: str) -> "Encoder":
         """The same encoder, from another place."""
-        return self if name == self.name else dataclasses.replace(self, name=name, revision="")
+        return dataclasses.replace(self, name=name, revision=pretrained.revision_of(name))
 
     def loaded(self) -> Pretrained:
         try:

@@ -19,9 +19,8 @@ from jaxpmm._src.errors import InputError
 
 SAMPLE_RATE = 16_000
 SHIFT = 320  # The samples from one vector to the next.
-_FILES = "config.json", "model.safetensors"
+_CONFIG, _WEIGHTS = "config.json", "model.safetensors"
 _KINDS = {"whisper": whisper, "wav2vec2": wav2vec2}
-_DEPTH = {"whisper": 2 / 3, "wav2vec2": 0.75}  # The share of the layers that is run by default.
 _WINDOW, _MARGIN = 30 * SAMPLE_RATE, 2 * SAMPLE_RATE
 _STEP = 2 * SAMPLE_RATE  # A window is filled out to a multiple of this, so that few sizes are compiled.
 _QUICK = 4  # So many windows need no progress bar.
@@ -29,14 +28,13 @@ _loading, _standardised = threading.Lock(), jax.jit(transformer.standardised)
 
 
 class Pretrained(NamedTuple):
-    """An encoder's first layers. Its `revision` is a commit on the hub, and its `digest` names all that it computes."""
+    """An encoder's first layers. Its `digest` names all that it computes."""
 
     kind: ModuleType
     entry: transformer.Weights
     layers: list[transformer.Weights]
     heads: int
     norm_first: bool
-    revision: str
     digest: str
 
     def hidden(self, samples: np.ndarray, size: int) -> tuple[Array, Array]:
@@ -60,55 +58,57 @@ class Pretrained(NamedTuple):
         return np.concatenate(parts)
 
 
+@functools.cache
 def _downloaded(name: str, revision: str) -> pathlib.Path:
+    """The folder of a commit, which it is named after."""
     try:
         import huggingface_hub
     except ImportError:
         raise InputError(f"the encoder {name} is no folder. For the hub's, install jaxpmm's extra `encoder`") from None
     try:
-        first = pathlib.Path(huggingface_hub.hf_hub_download(name, _FILES[0], revision=revision or None))
-        huggingface_hub.hf_hub_download(name, _FILES[1], revision=first.parent.name)
+        folder = pathlib.Path(huggingface_hub.hf_hub_download(name, _CONFIG, revision=revision or None)).parent
+        huggingface_hub.hf_hub_download(name, _WEIGHTS, revision=folder.name)
     except (OSError, ValueError, huggingface_hub.errors.EntryNotFoundError) as error:
         cause = str(error).strip().splitlines()[0]
         raise InputError(f"the encoder {name} is no folder, and the hub did not give its files: {cause}") from error
-    return first.parent
+    return folder
+
+
+def revision_of(name: str) -> str:
+    """The latest commit of an encoder on the hub, or "" for a folder."""
+    return "" if os.path.isdir(os.path.expanduser(name)) else _downloaded(name, "").name
 
 
 @functools.cache
-def _loaded(name: str, layer: int, revision: str) -> Pretrained:
-    local = os.path.isdir(folder := pathlib.Path(name).expanduser())
-    folder = folder if local else _downloaded(name, revision)
-    try:
-        config = json.loads((folder / _FILES[0]).read_bytes())
-        if (model := config["model_type"]) not in _KINDS:
-            raise ValueError(f"it is of the type {model}, and not {' or '.join(_KINDS)}")
-        kind = _KINDS[model]
-        depth, heads, norm_first = kind.layout(config)
-        if layer > depth:
-            raise ValueError(f"it has {depth} layers, and features.encoder_layer is {layer}")
-        with safetensors.safe_open(folder / _FILES[1], "numpy") as file:
-            names = {kind.renamed(key.removeprefix(kind.PREFIX)): key for key in sorted(file.keys())}
+def _read(folder: pathlib.Path, layer: int) -> Pretrained:
+    config = json.loads((folder / _CONFIG).read_bytes())
+    if (kind := _KINDS.get(config["model_type"])) is None:
+        raise ValueError(f"it is of the type {config['model_type']}, and not {' or '.join(_KINDS)}")
+    depth, heads, norm_first = kind.layout(config)
+    if not layer:
+        return _read(folder, round(kind.BEST_DEPTH * depth))
+    if layer > depth:
+        raise ValueError(f"it has {depth} layers, and features.encoder_layer is {layer}")
+    with safetensors.safe_open(folder / _WEIGHTS, "numpy") as file:
+        keys = {kind.renamed(key.removeprefix(kind.PREFIX)): key for key in sorted(file.keys())}
 
-            def read(*starts: str) -> dict[str, np.ndarray]:
-                return {x: file.get_tensor(key).astype(np.float32) for x, key in names.items() if x.startswith(starts)}
+        def read(*starts: str) -> dict[str, np.ndarray]:
+            return {x: file.get_tensor(key).astype(np.float32) for x, key in keys.items() if x.startswith(starts)}
 
-            entry, starts = (
-                read(*kind.ENTRY),
-                (f"encoder.layers.{i}." for i in range(layer or round(_DEPTH[model] * depth))),
-            )
-            layers = [transformer.under(read(start), start) for start in starts]
-        digest = storage.Format(0, {}, {}).digest(entry, layers, heads, norm_first)
-        found = Pretrained(
-            kind, *jax.device_put((entry, layers)), heads, norm_first, "" if local else folder.name, digest
-        )
-        jax.eval_shape(lambda: found.hidden(np.zeros(0, np.float32), _STEP))
-    except (OSError, ValueError, TypeError, KeyError, safetensors.SafetensorError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"cannot be used as an encoder: {cause}", name) from error
+        entry, starts = read(*kind.ENTRY), (f"encoder.layers.{i}." for i in range(layer))
+        layers = [transformer.under(read(start), start) for start in starts]
+    digest = storage.Format(0, {}, {}).digest(entry, layers, heads, norm_first)
+    found = Pretrained(kind, jax.device_put(entry), jax.device_put(layers), heads, norm_first, digest)
+    jax.eval_shape(lambda: found.hidden(np.zeros(0, np.float32), _STEP))  # It fails if any weight is missing.
     return found
 
 
 def load(name: str, layer: int = 0, revision: str = "") -> Pretrained:
-    """From a folder, or else from the Hugging Face hub. Layers count from 1, and 0 is its kind's default."""
+    """From a folder or, with a `revision`, from the hub. Layers count from 1, and 0 is its kind's default."""
     with _loading:
-        return _loaded(name, layer, revision)
+        folder = _downloaded(name, revision) if revision else pathlib.Path(name).expanduser().absolute()
+        try:
+            return _read(folder, layer)
+        except (OSError, ValueError, TypeError, KeyError, safetensors.SafetensorError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"cannot be used as an encoder: {cause}", name) from error

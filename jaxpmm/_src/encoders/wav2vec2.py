@@ -13,6 +13,7 @@ from jaxpmm._src.arrays import Array
 from jaxpmm._src.encoders.transformer import Weights, convolved, dense, gelu, norm, standardised, under
 
 PREFIX, ENTRY = "wav2vec2.", ("feature_", "encoder.pos_conv_embed.", "encoder.layer_norm.")
+BEST_DEPTH = 5 / 12  # The share of its layers that is run by default.
 CENTRE = 200  # The sample at the middle of the first vector.
 _STRIDES = 5, 2, 2, 2, 2, 2, 2
 

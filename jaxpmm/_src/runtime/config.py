@@ -74,23 +74,28 @@ def variant(like: str, after: str = "", **changes: Any) -> ConfigDict:
 class _Rule:
     hours: tuple[float, ...]
     values: tuple[float, ...]
+    encoder: float | None
 
     def __repr__(self) -> str:
-        return f"by_hours({dict(zip(self.hours, self.values))})"
+        more = "" if self.encoder is None else f", encoder={self.encoder}"
+        return f"by_hours({dict(zip(self.hours, self.values))}{more})"
 
-    def at(self, hours: float) -> float:
+    def at(self, hours: float, encoder: bool) -> float:
+        if encoder and self.encoder is not None:
+            return self.encoder
         value = float(np.interp(np.log(max(hours, 1e-3)), np.log(self.hours), self.values))
         return round(value) if all(type(own) is int for own in self.values) else round(value, 4)
 
 
-def by_hours(values: Mapping[float, float]) -> Any:
+def by_hours(values: Mapping[float, float], encoder: float | None = None) -> Any:
     """A step's option that follows the hours of training speech, such as `by_hours({4: 6.0, 14: 3.0})`.
 
     Between the given hours it is interpolated in their logarithm, and beyond them it is held.
+    With `features.encoder` set, it is `encoder`, if that is given.
     """
     if not values or min(values) <= 0:
         raise InputError(f"by_hours needs a value for each of some positive hours, not {values}")
-    return _Rule(*zip(*sorted(values.items())))
+    return _Rule(tuple(sorted(values)), tuple(values[hours] for hours in sorted(values)), encoder)
 
 
 def _rules(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -118,7 +123,7 @@ def system(parent: str | None, *steps: str) -> ConfigDict:
     return ConfigDict({"parent": parent or "", "steps": steps})
 
 
-def build(default: Any, values: Mapping[str, Any], place: str, hours: float = 4.0) -> Any:
+def build(default: Any, values: Mapping[str, Any], place: str, hours: float = 4.0, encoder: bool = False) -> Any:
     """The options `default`, with the `values` in place of its own."""
     names, changes = [field.name for field in dataclasses.fields(default)], {}
     for name, value in values.items():
@@ -128,9 +133,9 @@ def build(default: Any, values: Mapping[str, Any], place: str, hours: float = 4.
         value = value.to_dict() if isinstance(value, ConfigDict) else value
         nested = dataclasses.is_dataclass(old) and isinstance(value, Mapping)
         if isinstance(value, _Rule):
-            value = value.at(hours)
+            value = value.at(hours, encoder)
         key = f"{place}.{name}"
-        changes[name] = build(old, value, key, hours) if nested else like(old, value, key)
+        changes[name] = build(old, value, key, hours, encoder) if nested else like(old, value, key)
     try:
         return dataclasses.replace(default, **changes)
     except InputError as error:

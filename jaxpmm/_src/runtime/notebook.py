@@ -52,7 +52,7 @@ def apply(step: ConfigDict, system: System, data: Data) -> tuple[System, Report]
     """
     if "kind" not in step:
         raise InputError("a variant needs its config: give the step that it is like, with those options changed")
-    name, kind, options, *_ = step_of(step.kind, step.to_dict(), data.features.hours())
+    name, kind, options, *_ = step_of(step.kind, step.to_dict(), data.features.hours(), bool(system.front.encoder))
     compatibility.after(compatibility.methods_of(system), name, kind, options)
     if (train := KINDS[kind].train) is None:
         raise InputError("a combination trains nothing, and needs a run")

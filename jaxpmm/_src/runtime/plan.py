@@ -136,16 +136,17 @@ class Plan(NamedTuple):
         return list(dict.fromkeys(order))
 
 
-def step_of(name: str, section: Mapping[str, Any], hours: float) -> Step:
+def step_of(name: str, section: Mapping[str, Any], hours: float, encoder: bool) -> Step:
     """From a section that has its `kind`."""
     options = {key: value for key, value in section.items() if key != "kind"}
     configs.step(section["kind"])
-    return Step(name, section["kind"], configs.build(KINDS[section["kind"]].options(), options, name, hours))
+    return Step(name, section["kind"], configs.build(KINDS[section["kind"]].options(), options, name, hours, encoder))
 
 
 def plan_of(config: ConfigDict, hours: float = 4.0) -> Plan:
     """Checks every key and value, before any work. The rules among them are applied to so many hours of speech."""
     values, steps, systems = configs.empty_config().to_dict() | config.to_dict(), {}, {}
+    sections = {name: configs.build(default, values[name], name) for name, default in SECTIONS.items()}
 
     def depth(name: str, seen: tuple[str, ...] = ()) -> int:
         like = values[name].get("like") if isinstance(values.get(name), dict) and name not in seen else None
@@ -156,7 +157,7 @@ def plan_of(config: ConfigDict, hours: float = 4.0) -> Plan:
         if name not in (*SECTIONS, *VALUES, "systems", "sweep"):
             if not isinstance(section, dict) or "kind" not in (whole := configs.resolved(values, name)):
                 raise InputError(f"the config has no key {name}{nearest(name, [*SECTIONS, *VALUES])}")
-            steps[name], word = step_of(name, whole, hours), name
+            steps[name], word = step_of(name, whole, hours, bool(sections["features"].encoder)), name
             if "after" in section:
                 require_one_of(f"config.{name}.after", section["after"], _AFTER)
                 while "after" in values[word]:
@@ -172,7 +173,6 @@ def plan_of(config: ConfigDict, hours: float = 4.0) -> Plan:
                 f"the system {name} names the step {missing!r}, which the config lacks{nearest(missing, steps)}"
             )
         systems[name] = entry["parent"], [steps[part] for part in entry["steps"]]
-    sections = {name: configs.build(default, values[name], name) for name, default in SECTIONS.items()}
     sections |= {name: configs.like(default, values[name], name) for name, default in VALUES.items()}
     plan = Plan(**sections, systems=Systems(systems, dict(sorted(steps.items())), values["baseline"]), config=config)
     plan.lineage([plan.rescore] if plan.rescore else [])

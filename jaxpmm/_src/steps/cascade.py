@@ -51,12 +51,13 @@ class LatticeFreeOptions(Ascent):
 class CascadeOptions(LatticeFreeOptions):
     """Makes a hybrid: a residual network with Gaussians of its own, whose scores are interpolated with the parent's.
 
+    It reads the parent's frames and, if the front end has an encoder, that one's vectors too.
+
     Attributes:
       layers: Each sees six frames further to either side.
       width: Of the vector that they shift.
       units: In a layer.
       dimension: Of the states' Gaussians.
-      encoder_share: Multiplies `epochs` if the front end has an encoder. The network then reads its vectors too.
     """
 
     epochs: float = 15.0
@@ -69,11 +70,10 @@ class CascadeOptions(LatticeFreeOptions):
     width: int = 128
     units: int = 176
     dimension: int = 32
-    encoder_share: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "layers", "width", "units", "dimension", "encoder_share")
+        require_positive(self, "layers", "width", "units", "dimension")
 
 
 def _start(d: int, num_states: int, options: CascadeOptions) -> Cascade:
@@ -122,7 +122,8 @@ def _trained(
 def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System, Report]:
     d, encoded = system.dimension, system.front.observed - system.front.dimension
     start, unigram = _start(d + encoded, system.tree.num_states, options), Bigram.counted(data.visits[0])
-    scorer = CascadeScorer(start, *np.ones((2, d + encoded), np.float32), 1.0, 1.0, unigram, encoded)
+    ones = np.ones(d + encoded, np.float32)
+    scorer = CascadeScorer(start, ones, ones, options.weight, options.scale, unigram, encoded)
     rows = rows_of(system.with_part(scorer), data)
 
     def sums(chunk: Chunk) -> np.ndarray:
@@ -132,7 +133,6 @@ def cascade(system: System, data: Data, options: CascadeOptions) -> tuple[System
     counts, *moments = data.sum(sums)
     moments /= counts
     centre, spread = moments[0].astype(np.float32), np.sqrt(moments[1] - moments[0] ** 2 + 1e-6).astype(np.float32)
-    options = dataclasses.replace(options, epochs=options.epochs * (options.encoder_share if encoded else 1))
     return _trained(system, data, scorer.replace(centre=centre, spread=spread), options)
 
 

@@ -12,7 +12,7 @@ from jaxpmm._src.recogniser.front import FrontOptions
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.steps.flat_start import delta_projection
 from jaxpmm._src.steps.report import Report
-from jaxpmm._src.training import alignment, ml, rows
+from jaxpmm._src.training import alignment, ml
 from jaxpmm._src.training.data import Data
 
 _T = TypeVar("_T", FeatureOptions, FrontOptions)
@@ -82,5 +82,4 @@ def retrain(system: System, data: Data, options: RetrainOptions) -> tuple[System
 
 def perturb(system: System, data: Data, options: PerturbOptions) -> tuple[System, Report]:
     data = data.replace(speeds=tuple(map(float, options.speeds))).without_lattices().under(system.front)
-    rows.rows_of(system, data, lambda: rows.unstored(system, data))
     return system, Report(data=alignment.realigned(system, data))

@@ -44,18 +44,21 @@ def _pieces(item: Item) -> Iterator[Item]:
         yield item._replace(offset=item.offset + 4 * start * item.width, length=end - start)
 
 
+def _speech(chunk: Chunk) -> passes.Speech:
+    return passes.Speech([item.speaker for item in chunk.items], lambda _: [item.statics() for item in chunk.items])
+
+
 def untranscribed(system: System, data: Data, options: UntranscribedOptions) -> tuple[System, Report]:
     found = data.features.items(system.front, UNTRANSCRIBED) if UNTRANSCRIBED in data.corpus.sets else []
     if not (items := [piece for item in found if item.length for piece in _pieces(item)]):
         return system, Report()
-    finder, rows, states = finders.decoding(Graphs(data.corpus.lm, None)), *map(data.scratch.store, [ArrayStore] * 2)
+    finder = finders.decoding(Graphs(data.corpus.lm, None))
+    rows, states = data.scratch.store(ArrayStore), data.scratch.store(ArrayStore)
     search, heard = PassOptions(silence_weight=1.0, beam=options.beam, max_active=options.max_active), list[Chunk]()
     for chunk in progress.bar(cluster.share(chunked(items)), UNTRANSCRIBED):
-        speech = passes.Speech([x.speaker for x in chunk.items], lambda _, own=chunk: [x.statics() for x in own.items])
-        if each := [
-            (own, likeliest(pairs, len(own))) for own, pairs in passes.labelled(system, speech, finder, search)
-        ]:
-            rows[chunk], states[chunk] = map(np.concatenate, zip(*each))
+        if speakers := passes.labelled(system, _speech(chunk), finder, search):
+            rows[chunk] = np.concatenate([own for own, _ in speakers])
+            states[chunk] = np.concatenate([likeliest(pairs, len(own)) for own, pairs in speakers])
             heard.append(chunk)
     more = Speech([len(states[chunk]) for chunk in heard], lambda i: (rows[heard[i]], states[heard[i]]))
     logging.info("  %.1f hours were decoded", sum(cluster.gather(sum(more.sizes))) * system.front.frame_shift / 3600)

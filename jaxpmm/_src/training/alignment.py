@@ -28,11 +28,10 @@ def transcripts(system: System, chunk: Chunk) -> Graph:
 
 def _by_beam(system: System, data: Data) -> Data:
     score, rows = scoring(system, data)
-    inputs = threads.overlapped((transcripts(system, chunk), chunk.split(rows[chunk])) for chunk in data.chunks)
+    graphs = threads.overlapped(transcripts(system, chunk) for chunk in data.chunks)
 
     def align(chunk: Chunk) -> Alignment:
-        graph, own = next(inputs)
-        decoder = Decoder(graph, system.tree.labels, system.loops)
+        decoder, own = Decoder(next(graphs), system.tree.labels, system.loops), chunk.split(rows[chunk])
         paths = threads.imap(lambda i: decoder.segments(score(own[i]), i), range(len(own)))
         return Alignment.of(list(paths), chunk.lengths)
 

@@ -90,8 +90,8 @@ def held_pairs(data: Data) -> Iterator[Pairs]:
 
 def _sums_on_host(data: Data, model: LinearModel, rows: ChunkStore, what: Partial | None) -> tuple[Array, float]:
     found, log_likelihood = None, 0.0
-    for _, own in zip(data.each("statistics"), threads.overlapped((rows[c], data.occupancies(c)) for c in data.chunks)):
-        found, part = pairs.accumulate(model, *own, what, found)
+    for chunk, own in zip(data.each("statistics"), threads.overlapped(map(data.occupancies, data.chunks))):
+        found, part = pairs.accumulate(model, rows[chunk], own, what, found)
         log_likelihood += part
     return found, log_likelihood
 

@@ -25,13 +25,12 @@ from jaxpmm._src.splines.splines import Splines
 from jaxpmm._src.training.chunks import Chunk
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.shards import Held, Shard, Utterances, held, shards_of, utterances_of
-from jaxpmm._src.training.stores import ArrayStore, ChunkStore, Computed
+from jaxpmm._src.training.stores import ArrayStore, ChunkStore
 from jaxpmm._src.varying import trajectory
 from jaxpmm._src.varying.trajectory import Trajectory
 from jaxpmm._src.varying.weights import VaryingWeights
 
 _TILE = 512
-_MOST_VALUES = 10**9  # A second copy of more would push the first out of the page cache.
 
 
 def stored(data: Data, make: Callable[[Chunk], np.ndarray]) -> ChunkStore:
@@ -111,22 +110,12 @@ def adapted(transforms: Array, frames: Array, utterances: Utterances) -> tuple[A
     return sum(own[spans] * x[:, None] for own, x in zip(transforms.transpose(2, 0, 1), extend(frames).T)), None
 
 
-def unstored(system: System, data: Data) -> ChunkStore:
-    """`system.rows` of each chunk, for a step that reads them once."""
-    return Computed(lambda chunk: chunk.by_piece(lambda x: system.rows(x.statics(), x.lengths, data.speakers(x))))
-
-
 def _rows_on_host(system: System, data: Data) -> ChunkStore:
-    """SAT has the frames before the speakers' transforms already, and they outlast many changes of those."""
     adaptive, before = system.adaptive, system.before_speaker()
-    if adaptive is not system.transforms[-1] or system.acoustics.refinements or _name(before) not in data.scratch:
-        return stored(data, unstored(system, data).__getitem__)
-    frames = rows_of(before, data)
-
-    def make(chunk: Chunk) -> np.ndarray:
-        return adaptive.apply(frames[chunk], chunk.lengths, data.speakers(chunk))
-
-    return Computed(make) if data.num_frames * system.dimension > _MOST_VALUES else stored(data, make)
+    if adaptive is system.transforms[-1] and not system.acoustics.refinements and _name(before) in data.scratch:
+        frames = rows_of(before, data)  # SAT has them already, and they outlast many changes of the transforms.
+        return stored(data, lambda chunk: adaptive.apply(frames[chunk], chunk.lengths, data.speakers(chunk)))
+    return stored(data, lambda chunk: chunk.by_piece(lambda x: system.rows(x.statics(), x.lengths, data.speakers(x))))
 
 
 @backend.kernel(_rows_on_host)
