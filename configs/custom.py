@@ -124,10 +124,10 @@ def get_config() -> ConfigDict:
         subspace_branch=system("wide_subspace", "quick_mllr", "consensus"),
         wide_cascade=system("wide_spam", "cascade"),
         wide_mmi=system("wide_cascade", "lattice_free"),
-        best=system("wide_mmi", "self_training", "consensus"),
+        best=system("wide_mmi", "untranscribed", "self_training", "consensus"),
         # A branch helps only if it is nearly as good as `best`. So this one has the same steps, on other features.
         plp_mmi=system("plp_wide_sat", "wide_spam", "short_cascade", "lattice_free"),
-        plp_best=system("plp_mmi", "self_training", "consensus"),
+        plp_best=system("plp_mmi", "untranscribed", "self_training", "consensus"),
         combined=system("best", "combination"),
     )
     config.baseline, config.schedule = "hlda", ("best",)

@@ -112,7 +112,7 @@ def test_a_rule_follows_the_hours_until_it_is_overridden():
     assert chain("wide_cascade", hours=56**0.5)["cascade"].mask == 9
     pretrained = {"features.encoder": "some/name"}
     for overrides, epochs in (({}, 3.0), (pretrained, 0.0), (pretrained | {"self_training.cascade.epochs": "2"}, 2.0)):
-        assert plan_of(jaxpmm.load_config("custom", overrides)).systems["best"][1][0].options.cascade.epochs == epochs
+        assert plan_of(jaxpmm.load_config("custom", overrides)).systems["best"][1][1].options.cascade.epochs == epochs
     assert chain("hlda_mpe", hours=14.0, overrides={"mpe.e": "5"})["mpe"].e == 5
 
 
