@@ -110,6 +110,11 @@ def adapted(transforms: Array, frames: Array, utterances: Utterances) -> tuple[A
     return sum(own[spans] * x[:, None] for own, x in zip(transforms.transpose(2, 0, 1), extend(frames).T)), None
 
 
+def _carries_encoder(system: System) -> bool:
+    """Whether its rows end with an encoder's vectors."""
+    return bool((scorer := system.part(CascadeScorer)) and scorer.encoded)
+
+
 def _rows_on_host(system: System, data: Data) -> ChunkStore:
     adaptive, before = system.adaptive, system.before_speaker()
     if adaptive is system.transforms[-1] and not system.acoustics.refinements and _name(before) in data.scratch:
@@ -123,10 +128,8 @@ def _rows_on_host(system: System, data: Data) -> ChunkStore:
 def transformed_rows(system: System, data: Data) -> ChunkStore:
     """`system.rows` of each chunk. The static features go up once, unless they are as wide as an encoder's."""
     *earlier, last = system.transforms
-    known, wide = (
-        isinstance(last, Adaptive | Trajectory | Projection),
-        system.front.encoder and (not earlier or system.part(CascadeScorer)),
-    )
+    known = isinstance(last, Adaptive | Trajectory | Projection)
+    wide = _carries_encoder(system) or (system.front.encoder and not earlier)
     if system.part(VaryingWeights) or system.part(Splines) or wide or not known:
         return _rows_on_host(system, data)
     shards = shards_of(data)
@@ -153,14 +156,8 @@ def rows_of(system: System, data: Data, make: Callable[[], ChunkStore] | None = 
     """Each chunk's rows. A step that has a quicker way to `make` them calls this first."""
     weights, fixed = system.part(VaryingWeights), [own is system.adaptive or own for own in system.transforms]
     speakers = system.adaptive and data.transforms
-    sources = (
-        data.chunks,
-        speakers,
-        weights and weights.means,
-        not system.part(Splines),
-        bool(system.front.encoder and system.part(CascadeScorer)),
-        *fixed,
-    )
+    more = weights and weights.means, not system.part(Splines), _carries_encoder(system)
+    sources = data.chunks, speakers, *more, *fixed
     return data.scratch.latest(_name(system), sources, make or (lambda: transformed_rows(system, data)))
 
 
