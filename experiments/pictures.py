@@ -40,7 +40,7 @@ def trajectory() -> None:
 
     stored, d = FORMAT.load(pathlib.Path(_MODEL.value, MODEL_FILE)), _DIMENSION.value
     system, finder = stored["model"], finders.decoding(Graphs(stored["lm"], pathlib.Path(_MODEL.value)))
-    statics = system.front.extract(read_inputs([_AUDIO.value]))[0][1][0].frames
+    statics = system.front.extract(read_inputs([_AUDIO.value]))[1][0].frames
     speech = passes.Speech([""], lambda _: [statics])
     speaker = passes.adapt(system, speech, finder)[""]
     ((lattice, system),) = passes.run(system, speech, {"": speaker}, finder, system.search.options)

@@ -55,7 +55,7 @@ def _problem(model: str, speech: str) -> tuple[Any, Any, list[np.ndarray], Calla
         for path in pathlib.Path(speech).rglob("*.trans.txt")
         for line in path.read_text().splitlines()
     )
-    score, extracted = system.scoring(), system.front.extract(utterances)[0][1]
+    score, extracted = system.scoring(), system.front.extract(utterances)[1]
     scores = [scorer.all_scores(score(passes.rows_of(system, frames, Speaker()))) for frames, *_ in extracted]
 
     def wer(found: list[list[int]]) -> np.ndarray:

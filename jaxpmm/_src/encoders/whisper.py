@@ -14,7 +14,7 @@ from jaxpmm._src.arrays import Array, einsum, slices
 from jaxpmm._src.encoders.transformer import Weights, convolved, gelu
 
 PREFIX, ENTRY = "model.", ("encoder.conv", "encoder.embed_positions.")
-BEST_DEPTH = 2 / 3  # The share of its layers that is run by default.
+BEST_DEPTH = 1.0  # The share of its layers that is run by default.
 CENTRE = 0  # The sample at the middle of the first vector.
 _LENGTH, _SHIFT = 400, 160
 _NAMES = {

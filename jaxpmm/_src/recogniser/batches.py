@@ -15,10 +15,10 @@ from jaxpmm._src.recogniser.passes import Speech
 from jaxpmm._src.records.types import PathLike, Utterance
 
 _UTTERANCES = 64  # A batch closes at the first change of speaker after this many.
-_LONG, _PIECE = 4000, (1500, 3000)  # Frames.
+LONG, _PIECE = 4000, (1500, 3000)  # Frames.
 
 
-def cut(statics: np.ndarray, piece: tuple[int, int] = _PIECE, longest: int = _LONG) -> list[int]:
+def cut(statics: np.ndarray, piece: tuple[int, int] = _PIECE, longest: int = LONG) -> list[int]:
     """The bounds of the pieces of an utterance, at its quietest moments. A lattice's memory follows its length."""
     bounds = [0]
     if len(statics) > longest:
@@ -54,9 +54,7 @@ class Batch:
         def extract(which: FrontEnd) -> list[Extracted]:
             found = []
             for speaker, group in itertools.groupby(utterances, lambda utterance: utterance.speaker):
-                ((voice, own),) = which.extract(
-                    list(group), (1.0,), conditioning, voices.get(speaker) if which is front else None
-                )
+                voice, own = which.extract(list(group), conditioning, voices.get(speaker) if which is front else None)
                 self.voices.setdefault(speaker, voice)
                 found += own
             return found
@@ -70,8 +68,8 @@ class Batch:
         """One speaker's utterances, with the voice measured on just these stretches of each, in seconds."""
         wholes = [self.utterances[i] for i in members]
         parts = [dataclasses.replace(whole, start=a, end=b) for whole, own in zip(wholes, spans) for a, b in own]
-        ((voice, _),) = self._front.extract(parts, conditioning=self._conditioning)
-        return self._front.extract(wholes, conditioning=self._conditioning, voice=voice)[0][1]
+        ((voice, _),) = self._front.normalised(parts, conditioning=self._conditioning)
+        return self._front.extract(wholes, self._conditioning, voice)[1]
 
     def speech_of(self, pieces: Sequence[tuple[int, int, int]]) -> Speech:
         def read(which: FrontEnd) -> list[np.ndarray]:

@@ -115,15 +115,16 @@ class FrontEnd:
             getattr(self, name) == getattr(other, name) for name in ("features", "options", "sample_rate", "encoder")
         )
 
+    def _samples(self, utterance: Utterance) -> np.ndarray:
+        return without_zeros(read_audio(utterance, self.sample_rate), self.sample_rate)[0]
+
     def warped(self, utterances: Iterable[Utterance], speed: float = 1.0) -> np.ndarray:
         """The start of a speaker's speech under every warp that it may choose, [W, T, s]."""
         warps = vtln.WARPS if self.options.vtln else (1.0,)
         parts = [np.zeros((len(warps), 0, self.dimension), np.float32)]
         for utterance in utterances:
             try:
-                samples = without_zeros(read_audio(utterance, self.sample_rate), self.sample_rate)[0][
-                    : vtln.SECONDS * self.sample_rate
-                ]
+                samples = self._samples(utterance)[: vtln.SECONDS * self.sample_rate]
             except InputError:
                 continue  # It is reported when its own features are made.
             warped = cepstra.extract_warped(change_speed(samples, speed), self.sample_rate, self.features, warps)
@@ -143,13 +144,6 @@ class FrontEnd:
         own = Normaliser.fit([frames[:, : self.dimension] for frames in utterances], method)
         return self.priors.normaliser(own, sum(map(len, utterances)), method) if self.priors else own
 
-    def _statics(self, samples: np.ndarray, warp: float) -> np.ndarray:
-        own, d = cepstra.extract(samples, self.sample_rate, self.features, warp), self.dimension
-        if self.encoder is None:
-            return own
-        more = self.encoder.columns(samples, self.sample_rate, self.features.framing(self.sample_rate))
-        return np.column_stack([own[:, :d], more, own[:, d:]])
-
     def _read(self, utterance: Utterance, speeds: Sequence[float], warps: Sequence[float]) -> list[Extracted]:
         if (utterance.kind == "features") != bool(self.external):
             ours = (
@@ -167,7 +161,8 @@ class FrontEnd:
             if not np.isfinite(data.sum()):
                 raise InputError("holds values that are not numbers", utterance.source)
         except InputError as error:
-            return [Extracted(np.zeros((0, self.width - self.given), np.float32), str(error))] * len(speeds)
+            width = self.external or self.dimension + cepstra.snr_dim(self.features)
+            return [Extracted(np.zeros((0, width), np.float32), str(error))] * len(speeds)
         if self.external:
             if data.shape[1] != self.external:
                 raise InputError(
@@ -177,12 +172,13 @@ class FrontEnd:
         else:
             seconds = len(data) / self.sample_rate
             data, clock = without_zeros(data, self.sample_rate)
-            made = [self._statics(change_speed(data, speed), warp) for speed, warp in zip(speeds, warps)]
+            copies = (change_speed(data, speed) for speed in speeds)
+            made = [cepstra.extract(own, self.sample_rate, self.features, warp) for own, warp in zip(copies, warps)]
         cause = f"{utterance.source}: is {'digital silence' if clock.joins else 'shorter than one frame'}"
         return [Extracted(x, None if len(x) else cause, clock, seconds) for x in made]
 
     def plain(self, utterance: Utterance) -> Extracted:
-        """An utterance's features, with no warp and no normalisation."""
+        """An utterance's features, with no warp, no normalisation and no encoder."""
         return self._read(utterance, (1.0,), (1.0,))[0]
 
     def _conditioned(self, utterance: Utterance, frames: np.ndarray, conditioning: Conditioning | None) -> np.ndarray:
@@ -199,24 +195,45 @@ class FrontEnd:
         # Values follow the utterance's own clock, which a change of speed stretches.
         return np.column_stack([frames, values[np.arange(len(frames)) * len(values) // max(len(frames), 1)]])
 
-    def extract(
+    def normalised(
         self,
         utterances: Sequence[Utterance],
         speeds: Sequence[float] = (1.0,),
         conditioning: Conditioning | None = None,
         voice: Voice | None = None,
     ) -> list[tuple[Voice, list[Extracted]]]:
-        """One speaker's features at each speed. The audio is read once. Each speed has its own voice, unless given."""
+        """One speaker's features at each speed, but for an encoder's. Each speed has its own voice, unless given."""
         warps = [voice.warp if voice else self._warp(utterances, speed) for speed in speeds]
         read = threads.imap(lambda utterance: self._read(utterance, speeds, warps), utterances)
         d, copies = self.dimension, []
-        for warp, copy in zip(warps, zip(*(progress.bar(read, "encoder", len(utterances)) if self.encoder else read))):
+        for warp, copy in zip(warps, zip(*read)):
             shared = self._normaliser([x.frames for x in copy]) if self.options.per == "speaker" else None
             own, done = voice or Voice(warp, shared), []
             for utterance, found in zip(utterances, copy):
                 normaliser = own.normaliser or self._normaliser([found.frames])
-                frames = found.frames.astype(np.float32, copy=bool(self.external))  # Those may be shared.
-                frames[:, :d] = normaliser(found.frames[:, :d])
+                frames = np.column_stack([normaliser(found.frames[:, :d]), found.frames[:, d:]]).astype(np.float32)
                 done.append(found._replace(frames=self._conditioned(utterance, frames, conditioning)))
             copies.append((own, done))
         return copies
+
+    def completed(
+        self, utterances: Sequence[Utterance], speed: float, normalised: Sequence[Extracted]
+    ) -> Iterable[Extracted]:
+        """Those features with an encoder's, if any. These are large, so each is made when it is wanted."""
+        if (encoder := self.encoder) is None:
+            return normalised
+
+        def one(job: tuple[Utterance, Extracted]) -> Extracted:
+            (utterance, found), rate, d = job, self.sample_rate, self.dimension
+            samples = np.zeros(0) if found.problem else change_speed(self._samples(utterance), speed)
+            more = encoder.columns(samples, rate, self.features.framing(rate))
+            return found._replace(frames=np.column_stack([found.frames[:, :d], more, found.frames[:, d:]]))
+
+        return progress.bar(threads.imap(one, zip(utterances, normalised)), "encoder", len(utterances))
+
+    def extract(
+        self, utterances: Sequence[Utterance], conditioning: Conditioning | None = None, voice: Voice | None = None
+    ) -> tuple[Voice, list[Extracted]]:
+        """One speaker's voice, unless it is given, and all of their features."""
+        ((voice, found),) = self.normalised(utterances, (1.0,), conditioning, voice)
+        return voice, list(self.completed(utterances, 1.0, found))

@@ -10,7 +10,6 @@ from jaxpmm._src import progress, ragged, threads
 from jaxpmm._src.aligning import fit, matching
 from jaxpmm._src.aligning.best_path import best_path
 from jaxpmm._src.aligning.matching import Chain, Match
-from jaxpmm._src.decoding.scorer import Scorer, all_scores
 from jaxpmm._src.graphs.dictionary import GARBAGE_WORD
 from jaxpmm._src.hmm.tree import KINDS, SILENCE_UNIT
 from jaxpmm._src.recogniser import passes, transcripts
@@ -56,12 +55,12 @@ class Listener:
         self._system = system.adaptive.unadapted if system.adaptive else system
         self._scoring, self.rate = self._system.scoring(), 1 / system.front.frame_shift
 
-    def _scorer(self, statics: np.ndarray) -> Scorer:
-        return self._scoring(passes.rows_of(self._system, statics, Speaker()))
+    def _scores(self, statics: np.ndarray) -> np.ndarray:
+        return self._system.tempered(self._scoring(passes.rows_of(self._system, statics, Speaker())))
 
     def match(self, statics: np.ndarray, chain: Chain) -> Match:
         def score(start: int, stop: int) -> np.ndarray:
-            return all_scores(self._scorer(statics[start:stop]))
+            return self._scores(statics[start:stop])
 
         return matching.match(chain, score, len(statics), self._system.tree.root, self._system.tree.silence, self.rate)
 
@@ -102,7 +101,7 @@ class Listener:
 
     def _likeliest(self, statics: np.ndarray, words: Sequence[Token], chain: Chain) -> Chain:
         """The chain of these words, in the pronunciations and contexts that suit the sound best."""
-        system, scores = self._system, all_scores(self._scorer(statics))
+        system, scores = self._system, self._scores(statics)
         if not (path := best_path(system.dictionary, system.tree, system.loops, [x.word for x in words], scores)):
             return chain
         states = [path.states[first:end] for first, end in path.words(system.tree)]

@@ -10,7 +10,7 @@ from jaxpmm._src.adaptation import speakers as cmllr
 from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.aligning import boundaries
 from jaxpmm._src.aligning.best_path import Path, best_path
-from jaxpmm._src.decoding.scorer import Scorer, all_scores
+from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.discriminative import ebw
 from jaxpmm._src.gaussians import observe, pairs
 from jaxpmm._src.gaussians.blocks import Pairs
@@ -45,7 +45,7 @@ def _aligned(
 
     def one(stretch: Stretch) -> tuple[np.ndarray, Pairs]:
         rows, fixed = system.rows(stretch.statics), stretch.path is not None
-        scores, rate = all_scores(scoring(rows)), 1 / system.front.frame_shift
+        scores, rate = system.tempered(scoring(rows)), 1 / system.front.frame_shift
         if not (path := stretch.path or best_path(system.dictionary, system.tree, system.loops, stretch.words, scores)):
             return rows, Pairs.aligned(np.full(len(rows), -1))
         found = boundaries.refined(path, system.tree, system.loops, scores, stretch.statics, rate, fixed)

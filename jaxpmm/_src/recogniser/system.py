@@ -15,6 +15,7 @@ from jaxpmm._src.adaptation.backoff import TransformOptions
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.decoding.dense import state_scoring
+from jaxpmm._src.decoding.scorer import Scorer, all_scores
 from jaxpmm._src.errors import InputError, require_one_of
 from jaxpmm._src.gaussians import linear
 from jaxpmm._src.gaussians.linear import LinearModel
@@ -203,6 +204,10 @@ class System(PyTree):
         """How much further apart its scores lie than those of cepstra, for which a config's scales are set."""
         read = self.projection.matrix.shape[1] // (2 * self.projection.context + 1)
         return _ENCODER_SHARPNESS if self.front.encoder and read > self.front.dimension else 1.0
+
+    def tempered(self, scorer: Scorer) -> np.ndarray:
+        """Every state's score [T, S], as far apart as those of cepstra, for which the aligner's costs are set."""
+        return all_scores(scorer) / np.float32(self.sharpness)
 
     def searching(self, options: SearchOptions) -> "System":
         """The system with other search options. Its earlier passes get them too, with a scale that suits theirs."""

@@ -13,7 +13,7 @@ from jaxpmm._src.aligning.best_path import Path, best_path
 from jaxpmm._src.aligning.boundaries import Boundaries
 from jaxpmm._src.aligning.matching import Match, Piece
 from jaxpmm._src.decoding.decoder import SearchOptions
-from jaxpmm._src.decoding.scorer import Scorer, all_scores
+from jaxpmm._src.decoding.scorer import Scorer
 from jaxpmm._src.hmm.labels import SILENCE
 from jaxpmm._src.recogniser import finders, learning, passes, transcripts
 from jaxpmm._src.recogniser.batches import Batch
@@ -64,7 +64,7 @@ def _timings(system: System, speech: passes.Speech, stretches: Sequence[Stretch]
 
     def timing(system: System, _: SearchOptions) -> finders.Find:
         def find(k: int, scorer: Scorer) -> None:
-            (statics, words, _), scores = stretches[k], all_scores(scorer)
+            (statics, words, _), scores = stretches[k], system.tempered(scorer)
             if path := best_path(system.dictionary, system.tree, system.loops, words, scores):
                 path = path.without_pauses(system.tree, _LEAST_PAUSE_SECONDS * rate)
                 times = boundaries.refined(path, system.tree, system.loops, scores, statics, rate)

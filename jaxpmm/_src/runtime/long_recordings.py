@@ -45,7 +45,7 @@ def _find_cuts(corpus: Corpus, long: list[Utterance], clips: list[Utterance]) ->
     front, dictionary = FrontEnd(FeatureOptions(), FrontOptions(), corpus.sample_rate), Dictionary.of(corpus.lexicon)
     recordings, clocks = [], {}
     for utterance in (*long, *clips):
-        ((_, (found,)),) = front.extract([utterance])
+        _, (found,) = front.extract([utterance])
         if len(found.frames):
             words = dictionary.encode(utterance.words or ())
             spelt = [

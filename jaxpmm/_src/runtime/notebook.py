@@ -23,7 +23,6 @@ from jaxpmm._src.training import alignment, competitors
 from jaxpmm._src.training.data import Data
 from jaxpmm._src.training.lattice_pass import CriterionOptions
 from jaxpmm._src.training.rows import rows_of
-from jaxpmm._src.training.stores import Scratch
 
 
 @threads.single_blas
@@ -34,7 +33,7 @@ def training_data(config: ConfigDict, system: System, cache: str | os.PathLike[s
     """
     context = run.context_of(plan_of(config), pathlib.Path(cache))
     folder = pathlib.Path(tempfile.mkdtemp(prefix="scratch-", dir=cache))
-    data = Data(context.features, Scratch(folder)).under(system.front)
+    data = context.data(folder).under(system.front)
     weakref.finalize(data.scratch, shutil.rmtree, folder, ignore_errors=True)
     if adaptive := system.adaptive:
         options = sat.SatOptions(approximate=adaptive.approximate, transform=adaptive.transform, passes=adaptive.passes)

@@ -129,6 +129,7 @@ class Experiment:
             }
             if step.kind == UNTRANSCRIBED and UNTRANSCRIBED in self.context.corpus.sets:
                 needs["speech"] = self.context.features.fingerprints[UNTRANSCRIBED], self.context.graphs.key
+                needs["search"] = self.plan.search
             recipe = f"{step.kind}-{FORMAT.digest(keys[-1].recipe, step.options, needs)}"
             earlier, own = [keys[-1], *branches], _code(step)
             code = functools.reduce(operator.or_, (key.code for key in earlier)) | own

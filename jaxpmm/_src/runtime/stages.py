@@ -17,7 +17,7 @@ from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training import competitors
 from jaxpmm._src.training.data import Data, Development
 from jaxpmm._src.training.lattice_pass import CriterionOptions
-from jaxpmm._src.training.stores import ChunkStore, Scratch
+from jaxpmm._src.training.stores import ChunkStore
 
 
 class Stage(NamedTuple):
@@ -47,7 +47,7 @@ def _keep(store: ChunkStore, data: Data, folder: pathlib.Path) -> None:
 
 def resumed(context: Context, name: str, folder: pathlib.Path) -> tuple[System, Data]:
     """The system and the data that a stage left, for work in `folder`. With no stage, there is no system yet."""
-    data = Data(context.features, Scratch(folder / "scratch"))
+    data = context.data(folder / "scratch")
     if not name:
         return None, data  # type: ignore[return-value]
     stage = Stage.load(context.cache.folder / name)

@@ -11,7 +11,6 @@ from jaxpmm._src import progress
 from jaxpmm._src.caching import cluster
 from jaxpmm._src.cascade.cascade_ascent import Speech, likeliest
 from jaxpmm._src.recogniser import batches, finders, passes
-from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.speaker import PassOptions
 from jaxpmm._src.recogniser.system import System
 from jaxpmm._src.records.types import UNTRANSCRIBED
@@ -40,7 +39,8 @@ class UntranscribedOptions(cascade.LatticeFreeOptions):
 
 
 def _pieces(item: Item) -> Iterator[Item]:
-    for start, end in itertools.pairwise(batches.cut(item.statics())):
+    bounds = batches.cut(item.statics()) if item.length > batches.LONG else [0, item.length]
+    for start, end in itertools.pairwise(bounds):
         yield item._replace(offset=item.offset + 4 * start * item.width, length=end - start)
 
 
@@ -52,11 +52,12 @@ def untranscribed(system: System, data: Data, options: UntranscribedOptions) -> 
     found = data.features.items(system.front, UNTRANSCRIBED) if UNTRANSCRIBED in data.corpus.sets else []
     if not (items := [piece for item in found if item.length for piece in _pieces(item)]):
         return system, Report()
-    finder = finders.decoding(Graphs(data.corpus.lm, None))
+    assert data.graphs is not None
+    finder, decoder = finders.decoding(data.graphs), system.configured(data.search)
     rows, states = data.scratch.store(ArrayStore), data.scratch.store(ArrayStore)
     search, heard = PassOptions(silence_weight=1.0, beam=options.beam, max_active=options.max_active), list[Chunk]()
     for chunk in progress.bar(cluster.share(chunked(items)), UNTRANSCRIBED):
-        if speakers := passes.labelled(system, _speech(chunk), finder, search):
+        if speakers := passes.labelled(decoder, _speech(chunk), finder, search):
             rows[chunk] = np.concatenate([own for own, _ in speakers])
             states[chunk] = np.concatenate([likeliest(pairs, len(own)) for own, pairs in speakers])
             heard.append(chunk)

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxpmm._src import progress
 from jaxpmm._src.caching import cluster
+from jaxpmm._src.decoding.decoder import SearchOptions
 from jaxpmm._src.errors import InputError
 from jaxpmm._src.gaussians.blocks import Pairs
 from jaxpmm._src.hmm.tree import KINDS
 from jaxpmm._src.lattices.lattice import Scales
 from jaxpmm._src.recogniser.front import FrontEnd
+from jaxpmm._src.recogniser.graphs import Graphs
 from jaxpmm._src.recogniser.speaker import Speaker
 from jaxpmm._src.records.types import Corpus
 from jaxpmm._src.training.chunks import Chunk, Item, chunked
@@ -57,6 +59,8 @@ class Data:
       lattices: Each chunk's training lattices, if they have been made.
       dev: What to choose an update by, if there is a `dev`.
       origin: The stage whose system makes the lattices: the last to change tree, speech or speakers; "" is this one.
+      graphs: Of the corpus's language model, for a step that decodes.
+      search: The config's, for such a step.
     """
 
     features: Features
@@ -71,6 +75,8 @@ class Data:
     lattices: ChunkStore | None = None
     dev: Development | None = None
     origin: str = ""
+    graphs: Graphs | None = None
+    search: SearchOptions = dataclasses.field(default_factory=SearchOptions)
 
     def replace(self, **changes: Any) -> "Data":
         """A copy with these fields changed."""

@@ -121,16 +121,16 @@ class Features:
 
         def build(folder: pathlib.Path) -> None:
             index, path = {}, folder / f"{cluster.rank()}.f32"
-            # The threads take a speaker each. They share one if a few say it all, or if an encoder's are large.
+            # The threads take a speaker each. They share one if a few say it all.
             many = len(speakers) >= 4 * threads.count() or sum(map(len, speakers)) < 4 * len(speakers)
-            each = threads.imap if many and not front.encoder else map
-            results = each(lambda group: front.extract(group, speeds, self.conditioning), speakers)
+            each = threads.imap if many else map
+            results = each(lambda group: front.normalised(group, speeds, self.conditioning), speakers)
             with naming(path), path.open("wb") as file:
                 for group, copies in zip(
                     speakers, progress.bar(results, "features", len(speakers)) if shown else results
                 ):
                     for speed, (_, copy) in zip(speeds, copies):
-                        for utterance, (frames, problem, *_) in zip(group, copy):
+                        for utterance, (frames, problem, *_) in zip(group, front.completed(group, speed, copy)):
                             index[f"{speed} {utterance.id}"] = [path.name, file.tell(), len(frames), problem]
                             file.write(frames.tobytes())
             index = cluster.merged(index)
