@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array
 from jaxpmm._src.cascade.cascade import STRIDE, Cascade
 from jaxpmm._src.cascade.cascade_criterion import Batch, on_all_devices
@@ -136,7 +137,7 @@ def _begin(cascade: Cascade, adapting: bool) -> Any:
     return _optimiser(0.0, 0.0, adapting).init(cascade)
 
 
-@functools.partial(jax.jit, static_argnames=("decay", "adapting"))
+@functools.partial(backend.well_compiled, static_argnames=("decay", "adapting"))
 def _step(
     cascade: Cascade, state: Any, slope: Cascade, rate: Array, decay: float, adapting: bool
 ) -> tuple[Cascade, Any]:

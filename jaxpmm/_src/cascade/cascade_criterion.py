@@ -14,7 +14,9 @@ from jaxpmm._src.cascade.cascade import Cascade
 from jaxpmm._src.discriminative import lattice_free
 from jaxpmm._src.discriminative.lattice_free import Bigram
 
-_LEAST_VECTORS = 512  # For a thread.
+# The vectors that a thread takes at once. With many more, XLA's work space is too large for malloc to keep, and
+# faulting it in for each call costs as much as the arithmetic.
+_VECTORS = 256
 
 
 class Batch(NamedTuple):
@@ -54,6 +56,7 @@ def criterion(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> A
 
 
 criterion_and_slope = jax.jit(jax.value_and_grad(criterion))
+_on_host = backend.well_compiled(criterion_and_slope)
 
 
 def _slope_kernel(*arguments: Any) -> tuple[None, tuple[Array, Cascade]]:
@@ -66,10 +69,10 @@ def _summed(parts: list[Any]) -> Any:
 
 
 def on_all_devices(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> tuple[Array, Cascade]:
-    """`criterion_and_slope`, with a share of the windows for each device or, on the host, for each thread."""
+    """`criterion_and_slope`, with a share of the windows for each device or, on the host, for each task."""
     if backend.current() == "host":
-        shares = batch.divided(max(1, min(threads.count(), batch.states[0, ..., 0].size // _LEAST_VECTORS)))
-        slope = functools.partial(criterion_and_slope, cascade, bigram, scale)
+        shares = batch.divided(max(1, batch.states[0, ..., 0].size // _VECTORS))
+        slope = functools.partial(_on_host, cascade, bigram, scale)
         return _summed(list(threads.imap(lambda own: jax.block_until_ready(slope(own)), shares)))
     parts = Batch(*map(np.stack, zip(*batch.divided(jax.local_device_count()))))
     return devices.on_each(_slope_kernel, devices.replicated((cascade, bigram, scale)), (parts,))[1]

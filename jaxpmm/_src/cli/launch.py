@@ -31,7 +31,7 @@ def cache_folder() -> pathlib.Path:
 
 
 def xla_flags() -> dict[str, str]:
-    """XLA's older emitters compile for a CPU a third sooner, and run as fast. A flag that it does not know is fatal."""
+    """XLA's older emitters compile for a CPU a third sooner. A flag that it does not know is fatal."""
     known = importlib.metadata.version("jaxlib").startswith("0.10.")
     return {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"} if known else {}
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmm._src import backend
 from jaxpmm._src.arrays import Array, einsum, slices
 
 Weights = Mapping[str, Array]
@@ -56,7 +57,7 @@ def _feed_forward(weights: Weights, vectors: Array) -> Array:
     return dense(weights, "feed_forward.output_dense", gelu(dense(weights, "feed_forward.intermediate_dense", vectors)))
 
 
-@functools.partial(jax.jit, static_argnames=("heads", "norm_first"))
+@functools.partial(backend.well_compiled, static_argnames=("heads", "norm_first"))
 def block(weights: Weights, vectors: Array, real: Array, heads: int, norm_first: bool) -> Array:
     """One layer, on vectors [T, D]. It attends to those that are `real` [T]."""
     if norm_first:
