@@ -63,6 +63,12 @@ def test_a_step_is_named_by_what_it_imports(module, reaching, others):
     )
 
 
+def test_no_step_is_named_by_all_the_others():
+    steps = [own for _, steps in SYSTEMS.values() for own in steps if own.kind != "combination"]
+    assert {own.kind for own in steps} >= {"homophones", "consensus"}
+    assert not [own.name for own in steps if "steps.registry" in run._code(own)]
+
+
 def test_features_do_not_depend_on_the_training_methods():
     found = fingerprint.of(extraction.Features)
     assert "sound.audio" in found and not any(name.startswith(("precision", "discriminative")) for name in found)

@@ -71,7 +71,7 @@ def _summed(parts: list[Any]) -> Any:
 def on_all_devices(cascade: Cascade, bigram: Bigram, scale: float, batch: Batch) -> tuple[Array, Cascade]:
     """`criterion_and_slope`, with a share of the windows for each device or, on the host, for each task."""
     if backend.current() == "host":
-        shares = batch.divided(max(1, batch.states[0, ..., 0].size // _VECTORS))
+        shares = batch.divided(int(np.clip(batch.states[0, ..., 0].size // _VECTORS, 1, len(batch.frames))))
         slope = functools.partial(_on_host, cascade, bigram, scale)
         return _summed(list(threads.imap(lambda own: jax.block_until_ready(slope(own)), shares)))
     parts = Batch(*map(np.stack, zip(*batch.divided(jax.local_device_count()))))

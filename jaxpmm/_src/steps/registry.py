@@ -19,45 +19,10 @@ from jaxpmm._src.steps import (
     time_varying,
     untranscribed,
     variable_parameters,
+    words,
 )
 from jaxpmm._src.steps.report import Report
 from jaxpmm._src.training.data import Data
-
-
-@dataclasses.dataclass(frozen=True)
-class ConsensusOptions:
-    """Outputs the consensus of each lattice's confusion network, in place of its best path."""
-
-
-@dataclasses.dataclass(frozen=True)
-class HomophoneOptions:
-    """Where the language model cannot choose between homophones, takes the commoner in the training transcripts."""
-
-
-@dataclasses.dataclass(frozen=True)
-class LanguageOptions:
-    """A further language model, which may be far too large for a graph, rescores the lattices of the last pass.
-
-    Attributes:
-      path: Its ARPA file. The system keeps the n-grams of its own words.
-    """
-
-    path: str = ""
-
-
-def language(system: System, data: Data, options: LanguageOptions) -> tuple[System, Report]:
-    if not options.path:
-        raise InputError('a step of kind "language" needs the `path` of an ARPA file')
-    return system.with_language(options.path), Report()
-
-
-def consensus(system: System, data: Data, _: ConsensusOptions) -> tuple[System, Report]:
-    return system.replace(consensus=True), Report()
-
-
-def rank_homophones(system: System, data: Data, _: HomophoneOptions) -> tuple[System, Report]:
-    counts = system.dictionary.count(utterance.words or () for utterance in data.corpus.sets["train"])
-    return system.replace(dictionary=system.dictionary.with_homophones_ranked(counts)), Report()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +64,7 @@ class Kind(NamedTuple):
 KINDS = {
     "flat_start": Kind(flat_start.FlatStartOptions, flat_start.flat_start),
     "tree": Kind(tied_states.TreeOptions, tied_states.tied_states),
-    "homophones": Kind(HomophoneOptions, rank_homophones),
+    "homophones": Kind(words.HomophoneOptions, words.rank_homophones),
     "projection": Kind(tied_states.ProjectionOptions, tied_states.projected),
     "retrain": Kind(retraining.RetrainOptions, retraining.retrain),
     "perturb": Kind(retraining.PerturbOptions, retraining.perturb),
@@ -118,8 +83,8 @@ KINDS = {
     "cascade": Kind(cascade.CascadeOptions, cascade.cascade),
     "lattice_free": Kind(cascade.LatticeFreeOptions, cascade.lattice_free),
     "untranscribed": Kind(untranscribed.UntranscribedOptions, untranscribed.untranscribed),
-    "consensus": Kind(ConsensusOptions, consensus),
-    "language": Kind(LanguageOptions, language),
+    "consensus": Kind(words.ConsensusOptions, words.consensus),
+    "language": Kind(words.LanguageOptions, words.language),
     "combination": Kind(CombinationOptions, None),
 }
 BUILT_IN = tuple(KINDS)
