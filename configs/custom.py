@@ -79,13 +79,19 @@ def _discriminative(config: ConfigDict) -> None:
     config.weights = step("weights")
     config.mpe_weights = variant("weights", after="discriminative", discriminative=True, smoothing=100.0, iterations=4)
 
-    # With more speech, a cascade memorises less of it, and needs less disturbing.
+    # With more speech, a cascade memorises less of it, so it needs less disturbing and can be wider.
     calmer = dict(mask=by_hours({4: 12, 14: 6}), dropout=by_hours({4: 0.3, 14: 0.15}))
-    config.cascade = step(
-        "cascade", epochs=by_hours({4: 24.0, 14: 16.0}, encoder=7.2), mixing=by_hours({4: 0.3, 14: 0.15}), **calmer
+    config.cascade = step("cascade", epochs=by_hours({4: 24.0, 14: 16.0}, encoder=7.2), **calmer)
+    config.cascade.update(
+        distortion=by_hours({4: 0.25, 14: 0.15}, encoder=0.1),
+        mixing=by_hours({4: 0.5, 14: 0.3}, encoder=0.3),
+        width=by_hours({4: 128, 14: 192}),
+        units=by_hours({4: 176, 14: 256}),
+        weight=by_hours({4: 0.6, 14: 0.65}),
+        scale=by_hours({4: 1.9, 14: 1.7}),
     )
-    config.cascade.update(weight=by_hours({4: 0.6, 14: 0.65}), scale=by_hours({4: 1.9, 14: 1.7}))
     config.short_cascade = variant("cascade", epochs=by_hours({4: 15.0, 14: 10.0}, encoder=7.2), seed=1)
+    calmer["distortion"] = by_hours({4: 0.2, 14: 0.1}, encoder=0.1)
     config.lattice_free = step("lattice_free", learning_rate=0.002, **calmer)
     config.untranscribed = step("untranscribed", **calmer)
 
