@@ -99,7 +99,7 @@ def _read(folder: pathlib.Path, layer: int) -> Pretrained:
         layers = [transformer.under(read(start), start) for start in starts]
     digest = storage.Format(0, {}, {}).digest(entry, layers, heads, norm_first)
     found = Pretrained(kind, jax.device_put(entry), jax.device_put(layers), heads, norm_first, digest)
-    jax.eval_shape(lambda: found.hidden(np.zeros(0, np.float32), _STEP))  # It fails if any weight is missing.
+    found.hidden(np.zeros(_STEP, np.float32), _STEP)  # It fails if any weight is missing.
     return found
 
 
