@@ -61,6 +61,13 @@ def test_the_worst_stretch_against_enumeration():
     assert doubt.worst(phones, 1.0) == pytest.approx((max(alone.values()), *max(alone, key=alone.get)))
 
 
+@pytest.mark.parametrize(("length", "doubted"), [(1, False), (4, True)])
+def test_a_strong_recogniser_doubts_an_odd_word_but_not_one_odd_phone(length, doubted):
+    deficits = np.where(np.arange(100) < length, 0.8, 0.02)  # Ten nats a frame, where the rest have almost none.
+    phones = doubt.Phones(deficits, np.full(100, 0.08), np.zeros(100), np.ones(100))
+    assert (doubt.worst(phones, doubt.usual_deficit([phones], strong=True))[0] > doubt.SUSPECT) == doubted
+
+
 def transcript(names, times):
     phones = tuple(Span(name, round(a, 4), round(b, 4)) for name, a, b in zip(names, times, times[1:]))
     return Transcript("u", "s", (Span("w", phones[0].start, phones[-1].end),), phones, 0.0, times[-1] + 0.1)

@@ -42,10 +42,13 @@ class Phones(NamedTuple):
         return cls(deficits / rate, frames / rate, spoken * np.log(usual / frames).clip(0), spoken)
 
 
-def usual_deficit(pieces: list[Phones]) -> float:
-    """Of a frame of one speaker's speech. It has a floor, or a model that fits closely would doubt every ripple."""
+def usual_deficit(pieces: list[Phones], strong: bool) -> float:
+    """Of a frame of one speaker's speech. It has a floor, or a model that fits closely would doubt every ripple.
+
+    A `strong` recogniser has no deficit in most frames, but errs as far as any in the rest. So its floor is higher.
+    """
     deficit, seconds = sum(np.array([own.deficits, own.seconds]) @ own.spoken for own in pieces)  # type: ignore[misc]
-    return max(float(deficit / seconds), 1.0)
+    return max(float(deficit / seconds), 2.5 if strong else 1.0)
 
 
 def excesses(phones: Phones, usual: float) -> np.ndarray:

@@ -139,7 +139,8 @@ def timed(
     speech = batch.speech_of([(i, piece.start, piece.stop) for i, piece, _ in pieces])
     timings = _timings(system, speech, [stretch for *_, stretch in pieces]) if pieces else {}
     measured = {name: [timings[k].phones for k in own if k in timings] for name, own in speech.by_speaker.items()}
-    usual = {name: doubt.usual_deficit(own) for name, own in measured.items() if own}
+    strong = not learning.is_plain(system) or system.sharpness > 1
+    usual = {name: doubt.usual_deficit(own, strong) for name, own in measured.items() if own}
     spoken = [[token for token in own if token.word] for own in tokens]
     clocks = [transcripts.Timer(system, *pair) for pair in zip(batch.utterances, batch.extracted)]
     parts = [list[_Part]() for _ in tokens]
