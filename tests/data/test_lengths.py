@@ -123,6 +123,13 @@ def test_a_file_that_is_cut_short_is_refused_by_its_header(read, tmp_path, form)
         audio.read_header(Utterance("u", "s", str(tmp_path / "cut")))
 
 
+@pytest.mark.parametrize("form", ["WAV", "WAVEX", "RF64", "W64", "AIFF", "AU", "NIST"])
+def test_a_file_that_lacks_only_its_recorders_last_buffer_is_read(read, form):
+    np.testing.assert_array_equal(read(saved(form)[:-1452]), SOUND[:-726])
+    with pytest.raises(InputError, match="truncated"):
+        read(saved(form)[: -2 * RATE // 8])
+
+
 @pytest.mark.parametrize("links", [1, 2])
 def test_ogg_with_long_tags_or_a_chain_is_refused_only_if_cut(read, links):
     content = saved("OGG", "OPUS", comment="x" * 3000) * links

@@ -27,6 +27,8 @@ _LENGTHS = {
 }
 _NO_CHUNK = re.compile(r"\ndata : .*\n.*(?:chunk marker|0 marker|> file length)")
 _TAG = re.compile(rb"ID3[\2-\4]|id3 |APETAGEX|LIST")
+# Some recorders count a last buffer that they never write. So this share of a second, or of a shorter file, may lack.
+_UNWRITTEN = 0.1
 _FULL_LOG = 2000  # characters, after which libsndfile notes nothing more
 
 
@@ -43,12 +45,13 @@ def is_whole(sound: soundfile.SoundFile, file: IO[bytes], source: str) -> bool:
         return False
     if sound.format == "FLAC":
         return not containers.joins(file) and size - _position(file, max(sound.frames - 1, 0)) <= _SPARE_BYTES
+    most = 1 + _UNWRITTEN / max(seconds := sound.frames / sound.samplerate, 1)
     if sound.format == "NIST":
-        if containers.promised_seconds(file, source) > sound.frames / sound.samplerate + 0.005:
-            raise InputError(f"the audio is truncated after {sound.frames / sound.samplerate:g} s", source)
+        if containers.promised_seconds(file, source) > most * seconds:
+            raise InputError(f"the audio is truncated after {seconds:g} s", source)
     elif sound.format in _LENGTHS and (lengths := _LENGTHS[sound.format].findall(log := sound.extra_info)):
         promised, found = int(lengths[-1][0]), int(lengths[-1][1] or lengths[-1][0])
-        if found + 64 < promised < _PIPE_BYTES:
+        if most * found + 64 < promised < _PIPE_BYTES:
             cause = f"it lacks {promised - found:,} of the bytes that its header promises"
             raise InputError(f"the audio is truncated: {cause}", source)
         # A recorder that is cut off leaves more samples where libsndfile looks for the next chunk.
